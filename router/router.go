@@ -1,0 +1,170 @@
+// Package router chooses a node for each new key by load, with the IDEA rule
+// of Dutta, Bhattacherjee and Narang, "Perfectly Balanced Allocation With
+// Estimated Average Using Expected Constant Retries".
+//
+// Each node has a load and an estimate of the average load; the difference is
+// its gap. A key draws a few candidates a round, stops at the first round
+// that offers a gap of at most zero, and takes the lowest gap. The candidates
+// and a small sample of other nodes then pool their estimates. Pooling is this
+// package's addition: it keeps the gaps summing to zero, which the paper's
+// proof needs and its Algorithm 1 does not do.
+//
+// The choice depends on the loads, so the caller must remember it: the same
+// key may get another node next time.
+package router
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+)
+
+// Limits that New enforces.
+const (
+	maxSample  = 24 // ⌈log₂ n⌉ at most
+	maxNodes   = 1 << maxSample
+	maxChoices = 64
+	maxRetries = 1024
+	minWeight  = 1e-9
+	maxWeight  = 1e18
+)
+
+// Options tunes the rule. The zero value gives the defaults.
+type Options struct {
+	// Choices is how many distinct candidates a key draws each round, the
+	// paper's d. More of them save rounds and cost a hash each.
+	// The default is 2 and the limit 64.
+	Choices int
+
+	// Retries is how many rounds may follow the first, the paper's γ. More of
+	// them narrow the gap and slow the unluckiest placements. The default is
+	// max(4, ⌈log₂ n⌉) while n nodes are up, and the limit 1,024.
+	Retries int
+}
+
+// A Router places keys on a set of nodes, which are numbered from zero. The
+// same calls always give the same results. It is not safe for concurrent use.
+//
+// Its methods panic on a node out of range, and on a size or load that is
+// negative or not finite.
+type Router struct {
+	opts  Options
+	nodes []node
+
+	// lift is part of every estimate, so that a change of load from outside
+	// reaches them all in constant time.
+	lift float64
+
+	// placed counts placements. It is the clock of the cap on a node's share.
+	placed uint64
+
+	// stale means that a node went down or came up since settle last ran.
+	// Until it runs again, up and the estimates are out of date.
+	stale bool
+	up    lottery
+
+	candidates []int // scratch, with room for the sample
+}
+
+type node struct {
+	weight float64
+	load   float64
+
+	// estimate plus Router.lift is the estimated average load per unit of
+	// weight. Over the nodes that are up, weight × that sums to the total load.
+	estimate float64
+
+	quota quota
+	down  bool
+}
+
+// New returns a Router with one empty node for each weight, all of them up.
+// Nodes fill in proportion to their weights, which lie between 1e-9 and 1e18.
+// There may be up to 2²⁴ nodes.
+func New(weights []float64, opts Options) (*Router, error) {
+	switch {
+	case len(weights) > maxNodes:
+		return nil, fmt.Errorf("router: %d nodes, want at most %d", len(weights), maxNodes)
+	case opts.Choices < 0 || opts.Choices > maxChoices:
+		return nil, fmt.Errorf("router: %d choices, want 0 to %d", opts.Choices, maxChoices)
+	case opts.Retries < 0 || opts.Retries > maxRetries:
+		return nil, fmt.Errorf("router: %d retries, want 0 to %d", opts.Retries, maxRetries)
+	}
+	opts.Choices = cmp.Or(opts.Choices, 2)
+	r := &Router{
+		opts:       opts,
+		nodes:      make([]node, len(weights)),
+		stale:      true,
+		up:         newLottery(len(weights)),
+		candidates: make([]int, 0, opts.Choices+maxSample),
+	}
+	for i, w := range weights {
+		if math.IsNaN(w) || w < minWeight || w > maxWeight {
+			return nil, fmt.Errorf("router: node %d has weight %g, want %g to %g", i, w, minWeight, maxWeight)
+		}
+		r.nodes[i] = node{weight: w, quota: quota{keys: burst}}
+	}
+	return r, nil
+}
+
+// Load returns the total size of the keys on a node.
+func (r *Router) Load(node int) float64 { return r.nodes[node].load }
+
+// Estimate returns the load that a node believes it would have if the nodes
+// that are up were level. A node that is down returns its own load.
+func (r *Router) Estimate(node int) float64 {
+	r.settle()
+	n := &r.nodes[node]
+	if n.down {
+		return n.load
+	}
+	return n.weight * (n.estimate + r.lift)
+}
+
+// SetLoad corrects a node's load, for example from a measurement.
+func (r *Router) SetLoad(node int, load float64) {
+	checkAmount(load)
+	n := &r.nodes[node]
+	if !n.down && !r.stale {
+		r.lift += (load - n.load) / r.up.weight
+	}
+	n.load = load
+}
+
+// Remove takes a key of the given size off a node. A load stops at zero.
+func (r *Router) Remove(node int, size float64) {
+	checkAmount(size)
+	r.SetLoad(node, max(0, r.nodes[node].load-size))
+}
+
+// SetDown marks a node down, or up again. A node that is down keeps its load,
+// takes no keys and is left out of the average. After any number of changes,
+// the next Place or Estimate takes time in proportion to the number of nodes.
+func (r *Router) SetDown(node int, down bool) {
+	if n := &r.nodes[node]; n.down != down {
+		n.down = down
+		r.stale = true
+	}
+}
+
+// settle catches up with SetDown. It has to visit every node, so it also
+// makes the estimates exact.
+func (r *Router) settle() {
+	if !r.stale {
+		return
+	}
+	r.stale = false
+	r.up.reset(r.nodes)
+	r.lift = 0
+	for _, i := range r.up.nodes {
+		r.nodes[i].estimate = 0
+		r.lift += r.nodes[i].load / r.up.weight
+	}
+}
+
+// checkAmount keeps out values that pooling would spread to every estimate.
+func checkAmount(x float64) {
+	if x < 0 || math.IsNaN(x) || math.IsInf(x, 0) {
+		panic("router: size or load is negative or not finite")
+	}
+}
