@@ -1,0 +1,55 @@
+// Package command knows the commands of Redis 7.0: where their keys are, what
+// they do to them, and how the proxy routes them.
+//
+// Throughout, args is a whole request, with the command's name at args[0].
+package command
+
+// Kind says how the proxy serves a command.
+type Kind uint8
+
+// The kinds of command.
+const (
+	Unsupported Kind = iota // answered with an error
+	Keyed                   // forwarded whole to the node of its keys
+	SplitGet                // split by node; the values are put back in order
+	SplitSet                // split by node, in key-value pairs
+	SplitCount              // split by node; the counts are added
+	Local                   // answered by the proxy
+	AnyNode                 // every node gives the same answer
+)
+
+// Spec describes one command. Specs are shared and must not be changed.
+type Spec struct {
+	Name    string // lower case; "object|encoding" for a subcommand
+	Arity   int    // len(args), or -n for at least n
+	Kind    Kind
+	Write   bool // Redis's own flag, which scripts do not carry
+	Creates bool // may create a key that is absent, so its keys must be claimed
+
+	keys        keyFinder                  // nil if it has none
+	refusal     func(args [][]byte) string // nil if every form can be forwarded
+	subcommands []*Spec
+}
+
+// ArityOK reports whether n words, the name included, satisfy the arity.
+func (s *Spec) ArityOK(n int) bool {
+	return n == s.Arity || s.Arity < 0 && n >= -s.Arity
+}
+
+// AppendKeys appends the command's keys to dst, as slices of args. It appends
+// nothing if the arguments are so malformed that Redis will refuse them without
+// looking at a key; any node can then word the error.
+func (s *Spec) AppendKeys(dst, args [][]byte) [][]byte {
+	if s.keys == nil || !s.ArityOK(len(args)) {
+		return dst
+	}
+	return s.keys(dst, args)
+}
+
+// Refusal returns why this form of the command cannot be forwarded, or "" if it can.
+func (s *Spec) Refusal(args [][]byte) string {
+	if s.refusal == nil || !s.ArityOK(len(args)) {
+		return ""
+	}
+	return s.refusal(args)
+}

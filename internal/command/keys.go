@@ -1,0 +1,126 @@
+package command
+
+import "bytes"
+
+// A keyFinder appends the keys of a request whose arity is right.
+//
+// Finders follow what a command does when it runs, which COMMAND GETKEYS only
+// approximates. They step over options they do not know: Redis 7.0 refuses
+// those, and a newer server must still get the command on the right node.
+type keyFinder func(dst, args [][]byte) [][]byte
+
+func first(dst, args [][]byte) [][]byte      { return append(dst, args[1]) }
+func second(dst, args [][]byte) [][]byte     { return append(dst, args[2]) }
+func firstTwo(dst, args [][]byte) [][]byte   { return append(dst, args[1], args[2]) }
+func all(dst, args [][]byte) [][]byte        { return append(dst, args[1:]...) }
+func fromSecond(dst, args [][]byte) [][]byte { return append(dst, args[2:]...) }
+func allButLast(dst, args [][]byte) [][]byte { return append(dst, args[1:len(args)-1]...) }
+
+// pairs finds the keys of key value [key value ...].
+func pairs(dst, args [][]byte) [][]byte {
+	if len(args)%2 == 0 {
+		return dst
+	}
+	for i := 1; i < len(args); i += 2 {
+		dst = append(dst, args[i])
+	}
+	return dst
+}
+
+// countAt1 and countAt2 find the keys that follow a numkeys argument.
+func countAt1(dst, args [][]byte) [][]byte { return append(dst, counted(args[1:])...) }
+func countAt2(dst, args [][]byte) [][]byte { return append(dst, counted(args[2:])...) }
+
+// firstAndCount finds the keys of destination numkeys key [key ...].
+func firstAndCount(dst, args [][]byte) [][]byte {
+	sources := counted(args[2:])
+	if len(sources) == 0 {
+		return dst
+	}
+	return append(append(dst, args[1]), sources...)
+}
+
+// counted returns the keys of numkeys key [key ...], or nil if numkeys is not
+// a positive number in Redis's strict spelling, which excludes "01" and "+1".
+func counted(args [][]byte) [][]byte {
+	n := 0
+	for _, c := range args[0] {
+		n = n*10 + int(c-'0')
+		if c < '0' || c > '9' || n == 0 || n >= len(args) {
+			return nil
+		}
+	}
+	return args[1 : 1+n]
+}
+
+func sortKeys(dst, args [][]byte) [][]byte {
+	dst = append(dst, args[1])
+	if store, _ := parseSort(args); store > 0 {
+		dst = append(dst, args[store])
+	}
+	return dst
+}
+
+// parseSort returns the position of the last STORE's key, or 0, and whether a
+// pattern makes SORT read other keys.
+func parseSort(args [][]byte) (store int, readsOthers bool) {
+	for i := 2; i+1 < len(args); i++ {
+		switch option := args[i]; {
+		case isWord(option, "limit"):
+			i += 2
+		case isWord(option, "store"):
+			i++
+			store = i
+		case isWord(option, "by"), isWord(option, "get"):
+			i++
+			readsOthers = readsOthers || bytes.ContainsRune(cString(args[i]), '*')
+		}
+	}
+	return store, readsOthers
+}
+
+// radiusKeys finds the keys of a GEORADIUS command whose options start at the
+// given position. Of several STORE and STOREDIST options, the last counts.
+func radiusKeys(options int) keyFinder {
+	return func(dst, args [][]byte) [][]byte {
+		store := 0
+		for i := options; i+1 < len(args); i++ {
+			if isWord(args[i], "store") || isWord(args[i], "storedist") {
+				i++
+				store = i
+			}
+		}
+		dst = append(dst, args[1])
+		if store > 0 {
+			dst = append(dst, args[store])
+		}
+		return dst
+	}
+}
+
+func streamKeys(dst, args [][]byte) [][]byte {
+	keys, _ := parseStreamRead(args)
+	return append(dst, keys...)
+}
+
+// parseStreamRead reads the options of XREAD and XREADGROUP.
+func parseStreamRead(args [][]byte) (keys [][]byte, blocks bool) {
+	for i := 1; i+1 < len(args); i++ {
+		switch option := args[i]; {
+		case isWord(option, "group"):
+			i += 2
+		case isWord(option, "count"):
+			i++
+		case isWord(option, "block"):
+			i++
+			blocks = true
+		case isWord(option, "streams"):
+			keysAndIDs := args[i+1:]
+			if len(keysAndIDs)%2 != 0 {
+				return nil, blocks
+			}
+			return keysAndIDs[:len(keysAndIDs)/2], blocks
+		}
+	}
+	return nil, blocks
+}

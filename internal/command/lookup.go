@@ -1,0 +1,91 @@
+package command
+
+import (
+	"bytes"
+	"strings"
+)
+
+// slots is about four times the number of commands, so most probes hit at once.
+const slots = 1024
+
+// index is an open-addressed hash table. A map would need the name copied to lower case first.
+var index = buildIndex()
+
+// Lookup returns the Spec of a request, in any letter case, or nil if Redis has
+// no such command. An unknown or missing subcommand gives its container's Spec.
+func Lookup(args [][]byte) *Spec {
+	if len(args) == 0 || len(args[0]) > maxNameLen {
+		return nil
+	}
+	s := index[slotOf(&index, args[0])]
+	if s == nil || len(args) == 1 {
+		return s
+	}
+	for _, sub := range s.subcommands {
+		if isWord(args[1], sub.Name[len(s.Name)+1:]) {
+			return sub
+		}
+	}
+	return s
+}
+
+// slotOf returns the slot that holds name, or the empty one where it belongs.
+func slotOf(index *[slots]*Spec, name []byte) uint32 {
+	var h uint32
+	for _, c := range name {
+		h = h*31 + uint32(c|0x20)
+	}
+	for h %= slots; index[h] != nil && !equalFold(name, index[h].Name); {
+		h = (h + 1) % slots
+	}
+	return h
+}
+
+func buildIndex() (index [slots]*Spec) {
+	for _, r := range table {
+		s := &Spec{
+			Name: r.name, Arity: r.arity, Kind: r.kind,
+			Write: r.effect&writes != 0, Creates: r.effect&mayCreate != 0,
+			keys: r.keys, refusal: r.refusal,
+		}
+		name, _, isSub := strings.Cut(r.name, "|")
+		slot := &index[slotOf(&index, []byte(name))]
+		if isSub {
+			(*slot).subcommands = append((*slot).subcommands, s)
+		} else {
+			*slot = s
+		}
+	}
+	return index
+}
+
+// isWord reports whether Redis takes arg for the lower-case word. It compares C
+// strings, so "STORE\x00junk" is STORE.
+func isWord(arg []byte, word string) bool {
+	if len(arg) > len(word) && arg[len(word)] == 0 {
+		arg = arg[:len(word)]
+	}
+	return equalFold(arg, word)
+}
+
+// cString returns as much of arg as C's string functions see.
+func cString(arg []byte) []byte {
+	arg, _, _ = bytes.Cut(arg, []byte{0})
+	return arg
+}
+
+// equalFold folds ASCII only, as Redis does.
+func equalFold(b []byte, lower string) bool {
+	if len(b) != len(lower) {
+		return false
+	}
+	for i, c := range b {
+		if 'A' <= c && c <= 'Z' {
+			c += 'a' - 'A'
+		}
+		if c != lower[i] {
+			return false
+		}
+	}
+	return true
+}
