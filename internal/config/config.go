@@ -1,0 +1,92 @@
+// Package config reads the proxy's configuration file: twemproxy's format, with
+// more keys a pool.
+//
+// Errors never quote a value that failed to parse. One slip of indentation can
+// fold a password into any value, and the line number already points to it.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"time"
+)
+
+const (
+	maxFileSize = 4 << 20
+	maxPools    = 1000
+	maxServers  = 4000 // in one pool
+	maxWeight   = 1_000_000
+	maxNameLen  = 255 // bytes, for pools and servers
+)
+
+// Pool is one listening address and the nodes behind it.
+type Pool struct {
+	Name               string
+	Listen             Listen
+	Servers            []Server
+	HashTag            string        // two bytes, or empty
+	Timeout            time.Duration // 0: none
+	RedisAuth          string
+	RedisDB            int
+	ClientConnections  int // 0: no limit
+	AutoEjectHosts     bool
+	ServerFailureLimit int // at least 1
+	ServerRetryTimeout time.Duration
+	Directory          string // a URL for DirectoryClient; it may hold a password
+	UnitBits           int
+	BalanceBytes       bool          // level the nodes by memory, not by keys
+	CacheKeys          int           // most entries a proxy caches
+	SweepInterval      time.Duration // 0: no timed sweep
+}
+
+// Listen is where a pool accepts clients.
+type Listen struct {
+	Network string // "tcp" or "unix"
+	Address string
+	Mode    fs.FileMode // of a unix socket; 0 leaves it to the umask
+}
+
+// Server is one node, as the file names it.
+type Server struct {
+	Name   string
+	Addr   string // host:port for net.Dial, or a /socket/path
+	Weight int
+}
+
+// Load returns the pools of a configuration file, in the file's order. It
+// resolves no name and connects to nothing.
+func Load(path string) ([]Pool, error) {
+	data, err := readFile(path)
+	if err != nil {
+		return nil, err
+	}
+	pools, err := parse(data)
+	if p, ok := errors.AsType[*problem](err); ok {
+		return nil, fmt.Errorf("%s:%d: %s", path, p.line, p.text)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return pools, nil
+}
+
+// problem is an error that belongs to a line of the file.
+type problem struct {
+	line int
+	text string
+}
+
+func (p *problem) Error() string { return fmt.Sprintf("line %d: %s", p.line, p.text) }
+
+func problemAt(line int, format string, args ...any) error {
+	return &problem{line, fmt.Sprintf(format, args...)}
+}
+
+// within says where err arose. If err has no line of its own, it gets this one.
+func within(line int, where string, err error) error {
+	if p, ok := errors.AsType[*problem](err); ok {
+		return problemAt(p.line, "%s: %s", where, p.text)
+	}
+	return problemAt(line, "%s: %v", where, err)
+}

@@ -1,0 +1,118 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// fixedOptions are the options of go-redis that a URL may not set. A retry could
+// run a write twice, a replica could answer with an old entry, and idle
+// connections would be dialled before the caller has added its hooks.
+var fixedOptions = []string{
+	"protocol", "max_retries", "max_redirects", "dialer_retries", "context_timeout_enabled",
+	"read_only", "replica_only", "route_by_latency", "route_randomly", "use_disconnected_replicas",
+	"min_idle_conns", "pipeline_min_idle_conns",
+}
+
+// DirectoryClient returns a client for a directory's URL, without connecting.
+// It speaks RESP2 to the master only, obeys context deadlines, and sends each
+// command at most once. On Redis Cluster that includes a redirected command: it
+// fails, and the client learns the new layout for the next.
+func DirectoryClient(url string) (redis.UniversalClient, error) {
+	newClient, err := parseDirectory(url)
+	if err != nil {
+		return nil, fmt.Errorf("directory: %w", err)
+	}
+	return newClient(), nil
+}
+
+type clientMaker func() redis.UniversalClient
+
+func parseDirectory(text string) (clientMaker, error) {
+	const (
+		forms  = "redis://HOST:PORT, rediss://HOST:PORT, unix:///socket/path, redis+sentinel://HOST:PORT?master_name=NAME or redis+cluster://HOST:PORT"
+		escape = "in a password, write / ? # % & and space as %2F %3F %23 %25 %26 and %20"
+	)
+	u, err := url.Parse(text) // its errors quote the URL
+	if err != nil || strings.Contains(text, "#") {
+		return nil, errors.New("not a URL: write " + forms + "; " + escape)
+	}
+	parse := map[string]func(*url.URL) (clientMaker, error){
+		"redis": standalone, "rediss": standalone, "unix": standalone,
+		"redis+sentinel": sentinel, "redis+cluster": cluster,
+	}[u.Scheme]
+	if parse == nil || u.Opaque != "" || (u.Scheme == "unix") != (u.Hostname() == "") {
+		return nil, errors.New("want " + forms)
+	}
+	if _, ok := number(u.Port(), 1, 65535); !ok && u.Port() != "" {
+		return nil, errors.New("want a port from 1 to 65535")
+	}
+	query, err := url.ParseQuery(u.RawQuery)
+	if err != nil {
+		return nil, errors.New("want options of the form ?name=value&name=value; " + escape)
+	}
+	for _, option := range fixedOptions {
+		if query.Has(option) {
+			return nil, fmt.Errorf("the option %s cannot be set: remove it", option)
+		}
+	}
+	switch {
+	case u.Scheme == "redis+sentinel" && query.Get("master_name") == "":
+		return nil, errors.New("add ?master_name=NAME, the name by which the sentinels know the master")
+	case u.Scheme == "redis+cluster" && u.Path != "" && u.Path != "/" && u.Path != "/0":
+		return nil, errors.New("a cluster has only database 0: remove the path")
+	}
+
+	maker, err := parse(u)
+	switch {
+	case err == nil:
+		return maker, nil
+	case strings.Contains(text, "@") || query.Has("password"):
+		// Part of a badly escaped password may be what go-redis complains of.
+		return nil, errors.New("bad database number or option: check what follows the host; " + escape)
+	}
+	return nil, fmt.Errorf("%s: correct or remove it", strings.TrimPrefix(err.Error(), "redis: "))
+}
+
+func standalone(u *url.URL) (clientMaker, error) {
+	o, err := redis.ParseURL(u.String())
+	if err != nil {
+		return nil, err
+	}
+	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1 // DialerRetries counts the first attempt
+	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	return func() redis.UniversalClient { return redis.NewClient(o) }, nil
+}
+
+func sentinel(u *url.URL) (clientMaker, error) {
+	u.Scheme = "redis"
+	o, err := redis.ParseFailoverURL(u.String())
+	if err != nil {
+		return nil, err
+	}
+	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1
+	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
+	return func() redis.UniversalClient { return redis.NewFailoverClient(o) }, nil
+}
+
+func cluster(u *url.URL) (clientMaker, error) {
+	u.Scheme = "redis"
+	o, err := redis.ParseClusterURL(u.String())
+	if err != nil {
+		return nil, err
+	}
+	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1
+	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	// The loop that follows redirects also resends after a network error. Without
+	// it a dead master does not prompt a reload of the layout, so reload often.
+	o.MaxRedirects, o.ClusterStateReloadInterval = -1, time.Second
+	return func() redis.UniversalClient { return redis.NewClusterClient(o) }, nil
+}

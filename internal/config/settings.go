@@ -1,0 +1,200 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+)
+
+const (
+	maxInt      = math.MaxInt32
+	maxDuration = 24 * 24 * time.Hour // about what twemproxy's 32-bit milliseconds hold
+
+	cureRedis        = "without `redis: true` a pool is memcached, which ideaproxy does not speak"
+	cureDistribution = "only idea runs in this version: write `distribution: idea` and add a `directory: redis://HOST:PORT`"
+)
+
+var required = []struct{ key, cure string }{
+	{"redis", cureRedis},
+	{"distribution", "twemproxy's default is ketama, but " + cureDistribution},
+	{"directory", "name the Redis that remembers where keys are, as `directory: redis://HOST:PORT`"},
+	{"listen", "add `listen: HOST:PORT` or `listen: /socket/path`"},
+	{"servers", "add `servers:` and below it a line ` - HOST:PORT:WEIGHT NAME` for each node"},
+}
+
+// A setting checks one key's value and stores it in the draft.
+type setting func(d *draft, value *yaml.Node) error
+
+var settings = map[string]setting{
+	"listen":               value(parseListen, func(d *draft, v Listen) { d.Listen = v }),
+	"servers":              setServers,
+	"hash_tag":             setHashTag,
+	"timeout":              value(milliseconds, func(d *draft, v time.Duration) { d.Timeout = v }),
+	"redis":                value(protocol, nil),
+	"redis_auth":           value(verbatim, func(d *draft, v string) { d.RedisAuth = v }),
+	"redis_db":             value(integer(0, maxInt), func(d *draft, v int) { d.RedisDB = v }),
+	"client_connections":   value(integer(0, maxInt), func(d *draft, v int) { d.ClientConnections = v }),
+	"auto_eject_hosts":     value(boolean, func(d *draft, v bool) { d.AutoEjectHosts = v }),
+	"server_failure_limit": value(integer(0, maxInt), func(d *draft, v int) { d.ServerFailureLimit = max(v, 1) }),
+	"server_retry_timeout": value(milliseconds, func(d *draft, v time.Duration) { d.ServerRetryTimeout = v }),
+	"distribution":         value(distribution, nil),
+
+	"directory":      value(directory, func(d *draft, v string) { d.Directory = v }),
+	"unit_bits":      value(integer(16, 64), func(d *draft, v int) { d.UnitBits = v }),
+	"balance":        value(oneOf("keys", "bytes"), func(d *draft, v string) { d.BalanceBytes = v == "bytes" }),
+	"cache_keys":     value(integer(4096, maxInt), func(d *draft, v int) { d.CacheKeys = v }),
+	"sweep_interval": value(duration, func(d *draft, v time.Duration) { d.SweepInterval = v }),
+
+	// twemproxy's keys that have no effect here.
+	"hash": value(oneOf("one_at_a_time", "md5", "crc16", "crc32", "crc32a",
+		"fnv1_64", "fnv1a_64", "fnv1_32", "fnv1a_32", "hsieh", "murmur", "jenkins"), nil),
+	"backlog":            value(integer(0, maxInt), nil),
+	"preconnect":         value(boolean, nil),
+	"server_connections": value(integer(1, maxInt), nil),
+	"tcpkeepalive":       value(boolean, nil),
+}
+
+// value makes the setting of a key with a single value. With a nil store the
+// value is only checked.
+func value[T any](parse func(string) (T, error), store func(*draft, T)) setting {
+	return func(d *draft, n *yaml.Node) error {
+		text, err := scalar(n)
+		if err != nil {
+			return err
+		}
+		v, err := parse(text)
+		if err == nil && store != nil {
+			store(d, v)
+		}
+		return err
+	}
+}
+
+func setHashTag(d *draft, n *yaml.Node) (err error) {
+	switch {
+	case n.Kind == yaml.MappingNode && len(n.Content) == 0: // {} without its quotes
+		d.HashTag = "{}"
+	case n.Kind == yaml.SequenceNode && len(n.Content) == 0:
+		d.HashTag = "[]"
+	default:
+		if d.HashTag, err = scalar(n); err == nil && len(d.HashTag) != 2 {
+			err = errors.New(`want exactly two bytes, such as "{}"`)
+		}
+	}
+	return err
+}
+
+func setServers(d *draft, list *yaml.Node) error {
+	switch {
+	case list.Kind != yaml.SequenceNode || len(list.Content) == 0:
+		return errors.New("want a list, with a line ` - HOST:PORT:WEIGHT NAME` for each node")
+	case len(list.Content) > maxServers:
+		return fmt.Errorf("%d servers, and the limit is %d: split the pool", len(list.Content), maxServers)
+	}
+	names, addrs := make(map[string]int), make(map[string]int)
+	for _, item := range list.Content {
+		text, err := scalar(resolve(item))
+		if err != nil {
+			return problemAt(item.Line, "%v", err)
+		}
+		s, err := ParseServer(text)
+		if err != nil {
+			return problemAt(item.Line, "%v", err)
+		}
+		addr := canonical(s.Addr)
+		if line := addrs[addr]; line > 0 {
+			return problemAt(item.Line, "%s is already on line %d: list it once, with a higher weight if it should hold more", s.Addr, line)
+		}
+		if line := names[s.Name]; line > 0 {
+			return problemAt(item.Line, "the name %q is already on line %d: give each server its own", s.Name, line)
+		}
+		names[s.Name], addrs[addr] = item.Line, item.Line
+		d.Servers, d.serverLines = append(d.Servers, s), append(d.serverLines, item.Line)
+	}
+	return nil
+}
+
+func verbatim(text string) (string, error) { return text, nil }
+
+func protocol(text string) (bool, error) {
+	redis, err := boolean(text)
+	if err == nil && !redis {
+		err = errors.New(cureRedis)
+	}
+	return redis, err
+}
+
+func distribution(text string) (string, error) {
+	name, err := oneOf("idea", "ketama", "modula", "random")(text)
+	if err != nil {
+		return "", errors.New(cureDistribution)
+	}
+	if name != "idea" {
+		return "", fmt.Errorf("%s is twemproxy's, and %s", name, cureDistribution)
+	}
+	return name, nil
+}
+
+func directory(text string) (string, error) {
+	_, err := parseDirectory(text)
+	return text, err
+}
+
+func boolean(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "true", "yes", "on":
+		return true, nil
+	case "false", "no", "off":
+		return false, nil
+	}
+	return false, errors.New("want true or false")
+}
+
+func oneOf(words ...string) func(string) (string, error) {
+	return func(text string) (string, error) {
+		if word := strings.ToLower(text); slices.Contains(words, word) {
+			return word, nil
+		}
+		return "", fmt.Errorf("want one of %s", strings.Join(words, ", "))
+	}
+}
+
+func integer(least, most int) func(string) (int, error) {
+	return func(text string) (int, error) {
+		if n, ok := number(text, least, most); ok {
+			return n, nil
+		}
+		return 0, fmt.Errorf("want a whole number from %d to %d, in digits only", least, most)
+	}
+}
+
+func number(text string, least, most int) (int, bool) {
+	n, err := strconv.ParseUint(text, 10, 31)
+	return int(n), err == nil && least <= int(n) && int(n) <= most
+}
+
+func duration(text string) (time.Duration, error) {
+	d, err := time.ParseDuration(text)
+	if err != nil || d != 0 && d < time.Millisecond || d > maxDuration {
+		return 0, errors.New("want 0, or a time with its unit, such as 30s or 5m, from 1ms to 24 days")
+	}
+	return d, nil
+}
+
+// milliseconds is duration for twemproxy's keys, where a bare number has a unit.
+func milliseconds(text string) (time.Duration, error) {
+	if _, bare := number(text, 0, maxInt); bare {
+		text += "ms"
+	}
+	d, err := duration(text)
+	if err != nil {
+		return 0, errors.New("want whole milliseconds, or a time with its unit, such as 400ms or 2s, up to 24 days")
+	}
+	return d, nil
+}

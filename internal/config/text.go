@@ -1,0 +1,52 @@
+package config
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	xunicode "golang.org/x/text/encoding/unicode"
+)
+
+func readFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
+	if len(data) > maxFileSize {
+		return nil, fmt.Errorf("%s: larger than the limit of %d MiB: is this the configuration file?", path, maxFileSize>>20)
+	}
+	return data, err
+}
+
+// decodeText returns the file as UTF-8 with LF line ends. It follows a
+// byte-order mark, and guesses no other encoding: a password might depend on it.
+func decodeText(data []byte) (string, error) {
+	if bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff")) {
+		var err error
+		if data, err = xunicode.UTF16(xunicode.BigEndian, xunicode.ExpectBOM).NewDecoder().Bytes(data); err != nil {
+			return "", err
+		}
+	}
+	text := strings.TrimPrefix(string(data), "\ufeff")
+	text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
+
+	for i, line := range strings.Split(text, "\n") {
+		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
+			return "", problemAt(i+1, "neither UTF-8 nor UTF-16 with a byte-order mark: save the file as UTF-8")
+		}
+		if at := strings.IndexFunc(line, isInvisible); at >= 0 {
+			r, _ := utf8.DecodeRuneInString(line[at:])
+			return "", problemAt(i+1, "invisible character %U: delete it", r)
+		}
+	}
+	return text, nil
+}
+
+func isInvisible(r rune) bool { return unicode.IsControl(r) && r != '\t' || r == '\ufeff' }
