@@ -1,6 +1,9 @@
 package balance
 
-import "slices"
+import (
+	"math"
+	"slices"
+)
 
 const (
 	maxPeers = 255
@@ -9,12 +12,19 @@ const (
 	// newsDelay is how many ticks a peer's placement normally takes to be
 	// counted here: one until it reports, and one until the report is read.
 	newsDelay = 2
+	// clockSlip is how many ticks a peer's clock may lose from one report to the
+	// next before the loss is taken for delay in the network.
+	clockSlip = 1.0 / 8
+	// maxLateness bounds that delay, since a peer that was paused lost more.
+	maxLateness = 4
 )
 
 // A peer is another proxy of the pool, as it last reported.
 type peer struct {
 	id     uint64
-	heard  int64 // tick
+	heard  int64   // when its last report arrived
+	asOf   int64   // when it would have, had the network been at its quickest
+	offset float64 // the least recent difference between our ticks and its
 	rate   float64
 	survey uint64     // the number of its last survey
 	nodes  []peerNode // numbered as ledger.nodes
@@ -38,7 +48,7 @@ func (p *peer) renumber(nodes []account, oldIndex map[nodeKey]int) {
 }
 
 func (l *ledger) report() report {
-	r := report{id: l.id, rate: l.rate, entries: make([]entry, min(len(l.nodes), maxEntries))}
+	r := report{id: l.id, tick: uint64(l.now), rate: l.rate, entries: make([]entry, min(len(l.nodes), maxEntries))}
 	own := l.surveys.own
 	if own != nil && l.now-own.start < history {
 		r.survey, r.surveyAge, r.surveyTook = l.surveys.taken, uint64(l.now-own.start), uint64(own.took)
@@ -65,7 +75,9 @@ func (l *ledger) hear(r report) {
 	if p == nil {
 		return
 	}
-	p.heard, p.rate = l.now, r.rate
+	offset := float64(l.now) - float64(r.tick)
+	p.offset = min(max(p.offset+clockSlip, offset-maxLateness), offset)
+	p.heard, p.asOf, p.rate = l.now, l.now-int64(offset-p.offset), r.rate
 	for _, e := range r.entries {
 		i, ok := l.byKey[e.node]
 		if !ok {
@@ -74,7 +86,7 @@ func (l *ledger) hear(r report) {
 		a, last := &l.nodes[i], p.nodes[i]
 		// A counter seen for the first time is news, unless it is old enough to
 		// be in a reading already. One that fell was restarted.
-		news := last.known || l.now-int64(e.age)+newsDelay >= a.believed
+		news := last.known || p.asOf-int64(e.age)+newsDelay >= a.believed
 		if news && e.count.placed >= last.count.placed && e.count.undone >= last.count.undone {
 			l.count(a, counter{e.count.placed - last.count.placed, e.count.undone - last.count.undone})
 		}
@@ -82,7 +94,7 @@ func (l *ledger) hear(r report) {
 	}
 	if r.survey > p.survey {
 		p.survey = r.survey
-		l.hearSurvey(r)
+		l.hearSurvey(r, p.asOf)
 	}
 }
 
@@ -94,7 +106,7 @@ func (l *ledger) peer(id uint64) *peer {
 	if len(l.peers) == maxPeers {
 		return nil
 	}
-	p := &peer{id: id, nodes: make([]peerNode, len(l.nodes))}
+	p := &peer{id: id, offset: math.Inf(1), nodes: make([]peerNode, len(l.nodes))}
 	l.peers = append(l.peers, p)
 	return p
 }

@@ -19,6 +19,7 @@ const (
 // Ids, keys and floats take 8 bytes, little-endian; the rest are varints.
 type report struct {
 	id   uint64
+	tick uint64  // on the sender's clock
 	rate float64 // placements a tick
 
 	survey     uint64 // numbers the survey in the entries; 0 if there is none
@@ -46,6 +47,7 @@ func (r report) encode() []byte {
 	b := make([]byte, 0, 32+40*len(r.entries))
 	b = append(b, reportFormat)
 	b = le.AppendUint64(b, r.id)
+	b = appendUvarints(b, r.tick)
 	b = le.AppendUint64(b, math.Float64bits(r.rate))
 	b = appendUvarints(b, r.survey, r.surveyAge, r.surveyTook, uint64(len(r.entries)))
 	for _, e := range r.entries {
@@ -77,6 +79,7 @@ func decodeReport(b []byte) (report, bool) {
 	d := decoder{rest: b[1:]}
 	r := report{
 		id:         d.fixed(),
+		tick:       d.uvarint(1 << 53),
 		rate:       d.float(),
 		survey:     d.uvarint(math.MaxInt64),
 		surveyAge:  d.uvarint(history),

@@ -20,7 +20,7 @@ type surveys struct {
 	own     *survey // the last of them, for its reports
 
 	pending  *survey // waiting until the counts around it are known
-	from, to int64   // the ticks whose counts bound pending
+	from, to int64   // the ticks before and after it
 
 	growth growth
 }
@@ -51,8 +51,8 @@ func (l *ledger) finishSurvey(loads readings, took int64) {
 	l.queueSurvey(s.own, 0)
 }
 
-func (l *ledger) hearSurvey(r report) {
-	v := &survey{start: l.now - int64(r.surveyAge), took: int64(r.surveyTook), loads: make(readings)}
+func (l *ledger) hearSurvey(r report, asOf int64) {
+	v := &survey{start: asOf - int64(r.surveyAge), took: int64(r.surveyTook), loads: make(readings)}
 	for _, e := range r.entries {
 		if e.read {
 			v.loads[e.node] = e.reading
@@ -86,7 +86,12 @@ func (l *ledger) judgeSurvey() {
 		return
 	}
 	if l.now-s.from < history {
-		l.correct(s.pending.loads, slot(s.from), slot(s.to))
+		for _, p := range l.peers {
+			if p.asOf < s.to {
+				return // the readings may hold placements not yet heard of
+			}
+		}
+		l.correct(s.pending.loads, slot(s.from), slot(l.now))
 		l.scale = s.growth.scale(s.pending.loads, l.pastTotal[slot(s.pending.start)])
 	}
 	s.pending = nil
