@@ -150,6 +150,7 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{inUTF16(binary.LittleEndian, minimal), `:1: neither UTF-8 nor UTF-16`},
 		{minimal + "\x1a", `:8: invisible character U+001A`},
 		{edit("  redis:", "\tredis:"), `:3: not valid YAML … replace the tabs`},
+		{edit("listen: ", "listen:\u00a0"), `:3: not valid YAML … no-break spaces on the line above`},
 		{edit("  directory", " directory"), `:5: not valid YAML … indentation`},
 		{minimal + "---\n" + minimal, `:9: a second YAML document`},
 		{minimal + minimal, `:8: "alpha" is already on line 1`},

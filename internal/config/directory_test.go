@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -82,7 +83,20 @@ func TestSentinelDirectory(t *testing.T) {
 
 func TestClusterDirectory(t *testing.T) {
 	t.Parallel()
-	checkClient(t, connect(t, redistest.StartCluster(t).URL()))
+	c := redistest.StartCluster(t)
+	client := connect(t, c.URL())
+	checkClient(t, client)
+
+	ctx, heir := t.Context(), c.Masters[2].Client
+	slot := heir.ClusterKeySlot(ctx, "b").Val() // one of the first master's
+	for _, s := range slices.Backward(c.Masters) {
+		if err := s.Client.Do(ctx, "cluster", "setslot", slot, "node", heir.ClusterMyID(ctx).Val()).Err(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	redistest.Eventually(t, "the client follows the slot", func() bool {
+		return client.Set(ctx, "b", 1, 0).Err() == nil && heir.Exists(ctx, "b").Val() == 1
+	})
 }
 
 func TestBadDirectoryURLs(t *testing.T) {

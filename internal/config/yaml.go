@@ -59,6 +59,8 @@ func syntaxProblem(text string, failure error) error {
 		reason, cure = "an alias without its anchor", "put a value that starts with * in quotes"
 	case strings.ContainsFunc(lines[at], isOddSpace):
 		cure = "replace the tabs or no-break spaces on this line with plain spaces"
+	case at > 0 && strings.ContainsFunc(lines[at-1], isOddSpace):
+		cure = "replace the tabs or no-break spaces on the line above with plain spaces"
 	}
 	return problemAt(at+1, "not valid YAML (%s): %s", reason, cure)
 }
