@@ -239,8 +239,7 @@ func TestKeysFollowExecution(t *testing.T) {
 				continue
 			}
 			succeeded++
-			got, want := slices.Sorted(slices.Values(keysOf(request(line)))), append(made, c.source)
-			if slices.Sort(want); !slices.Equal(got, want) {
+			if got, want := keysOf(request(line)), append([]string{c.source}, made...); !sameKeys(got, want) {
 				t.Errorf("keys of %q = %q, but it used %q", line, got, want)
 			}
 		}
@@ -248,4 +247,8 @@ func TestKeysFollowExecution(t *testing.T) {
 			t.Errorf("%s succeeded only %d times", c.head, succeeded)
 		}
 	}
+}
+
+func sameKeys(a, b []string) bool {
+	return slices.Equal(slices.Sorted(slices.Values(a)), slices.Sorted(slices.Values(b)))
 }
