@@ -1,0 +1,79 @@
+package node
+
+import (
+	"fmt"
+	"net/url"
+	"strconv"
+	"strings"
+)
+
+// Role says what a connection is for, and so who may fence it.
+type Role string
+
+// The roles.
+const (
+	Data    Role = "data"    // carries clients' commands
+	Mover   Role = "mover"   // changes keys under the lease
+	Control Role = "control" // changes no key, and is never fenced
+)
+
+// Name is what a connection shows in CLIENT LIST. Proxies of different
+// releases fence each other by it, so its format is fixed.
+type Name struct {
+	Role       Role
+	Generation string
+	Owner      string // a proxy, or a mover's token
+}
+
+func (d Dialer) prefix() string {
+	return fmt.Sprintf("ideaproxy/%s/%d/", url.QueryEscape(d.Pool), d.DB)
+}
+
+func (d Dialer) format(n Name) string {
+	return d.prefix() + string(n.Role) + "/" + n.Generation + "/" + n.Owner
+}
+
+// Find returns the ids of the pool's other connections whose names match.
+func (c *Conn) Find(match func(Name) bool) ([]int64, error) {
+	list, err := c.Do("CLIENT", "LIST")
+	if err != nil {
+		return nil, fmt.Errorf("CLIENT LIST, which fencing needs: %w", err)
+	}
+	var ids []int64
+	prefix := " name=" + c.dialer.prefix()
+	for line := range strings.Lines(string(list.Text)) {
+		_, name, ours := strings.Cut(line, prefix)
+		name, _, _ = strings.Cut(name, " ")
+		parts := strings.Split(name, "/")
+		if !ours || len(parts) != 3 || !match(Name{Role(parts[0]), parts[1], parts[2]}) {
+			continue
+		}
+		var id int64
+		if _, err := fmt.Sscanf(line, "id=%d", &id); err != nil {
+			return nil, fmt.Errorf("CLIENT LIST: %w", err)
+		}
+		if id != c.ID {
+			ids = append(ids, id)
+		}
+	}
+	return ids, nil
+}
+
+// Kill closes connections at the node. Once it returns nil, nothing sent on
+// them can run any more.
+func (c *Conn) Kill(ids ...int64) error {
+	for _, id := range ids {
+		c.Send("CLIENT", "KILL", "ID", strconv.FormatInt(id, 10))
+	}
+	_, err := c.ReceiveN(len(ids))
+	return err
+}
+
+// Fence kills the pool's other connections whose names match.
+func (c *Conn) Fence(match func(Name) bool) error {
+	ids, err := c.Find(match)
+	if err != nil {
+		return err
+	}
+	return c.Kill(ids...)
+}
