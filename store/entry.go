@@ -1,0 +1,137 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Mark says what a mover is doing to an entry.
+type Mark byte
+
+// The marks.
+const (
+	Moving     Mark = 'm' // its commands wait; Arg is the node it is going to
+	Sweeping   Mark = 's' // any use removes the mark; Arg tells one sweep from another
+	Conflicted Mark = 'x' // a key has different values on two nodes
+)
+
+// Entry is where a unit lives. The zero Entry is an absent one.
+type Entry struct {
+	Node   uint32
+	Pinned bool // gathered with other units, and better left beside them
+	Mark   Mark
+	Arg    uint64
+}
+
+// Stored as "7", "7p", "7m2" or "7ps41". The first, an integer, takes two bytes.
+func (e Entry) append(dst []byte) []byte {
+	dst = strconv.AppendUint(dst, uint64(e.Node), 10)
+	if e.Pinned {
+		dst = append(dst, 'p')
+	}
+	if e.Mark != 0 {
+		dst = strconv.AppendUint(append(dst, byte(e.Mark)), e.Arg, 10)
+	}
+	return append(dst, ' ')
+}
+
+func parseEntry(s string) (e Entry) {
+	for ; s != "" && s[0]-'0' <= 9; s = s[1:] {
+		e.Node = e.Node*10 + uint32(s[0]-'0')
+	}
+	if s, e.Pinned = strings.CutPrefix(s, "p"); s != "" {
+		e.Mark, e.Arg = Mark(s[0]), number(s[1:])
+	}
+	return e
+}
+
+// maxBatch bounds one script call, and so how long others wait for the directory.
+const maxBatch = 1000
+
+var (
+	resolveScript = script("table", "resolve")
+	peekScript    = script("table", "peek")
+	walkScript    = script("table", "walk")
+)
+
+// Query asks for a unit's entry, and may offer to create it.
+type Query struct {
+	Unit  Unit
+	Claim uint32 // the node for the unit if it is absent; 0 only looks
+
+	Entry Entry // the answer: absent after a claim means that node takes no claims
+	Won   bool  // the claim created the entry
+}
+
+// Resolve answers the queries. Each claim is atomic, and the first one wins.
+// The answers are at least as new as the log position returned.
+func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err error) {
+	for batch := range slices.Chunk(queries, maxBatch) {
+		text := make([]byte, 0, 24*len(batch))
+		for _, q := range batch {
+			text = Entry{Node: q.Claim}.append(q.Unit.append(text))
+		}
+		reply, err := s.run(ctx, resolveScript, string(text)).Text()
+		if err != nil {
+			return 0, err
+		}
+		at, reply, _ := strings.Cut(reply, " ")
+		if seq == 0 {
+			seq = number(at)
+		}
+		for i := range batch {
+			q := &batch[i]
+			var answer string
+			if answer, reply, _ = strings.Cut(reply, " "); answer == "" {
+				return 0, fmt.Errorf("the directory answered %d of %d queries", i, len(batch))
+			}
+			if q.Entry, q.Won = parseEntry(answer), answer == "+"; q.Won {
+				q.Entry = Entry{Node: q.Claim}
+			}
+		}
+	}
+	return seq, nil
+}
+
+// Peek returns the units' entries without counting as a use of them. Unlike
+// Resolve it answers during a rebuild, when absent means not yet found.
+func (s *Store) Peek(ctx context.Context, units []Unit) ([]Entry, error) {
+	entries := make([]Entry, 0, len(units))
+	for batch := range slices.Chunk(units, maxBatch) {
+		var text []byte
+		for _, u := range batch {
+			text = u.append(text)
+		}
+		reply, err := s.run(ctx, peekScript, string(text)).Text()
+		if err != nil {
+			return nil, err
+		}
+		for answer := range strings.FieldsSeq(reply) {
+			entries = append(entries, parseEntry(answer))
+		}
+	}
+	return entries, nil
+}
+
+// Walk visits, at least once, every entry that exists throughout. It shows
+// them as stored: with a sweep's marks, and those of nodes that are gone.
+func (s *Store) Walk(ctx context.Context, visit func(Unit, Entry) error) error {
+	for cursor := "0"; ; {
+		reply, err := s.run(ctx, walkScript, cursor).Text()
+		if err != nil {
+			return err
+		}
+		words := strings.Fields(reply)
+		for pair := range slices.Chunk(words[1:], 2) {
+			if err := visit(parseUnit(pair[0]), parseEntry(pair[1])); err != nil {
+				return err
+			}
+		}
+		if cursor = words[0]; cursor == "0" {
+			return nil
+		}
+	}
+}

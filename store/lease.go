@@ -1,0 +1,138 @@
+package store
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"time"
+)
+
+var (
+	leaseScript  = script("lease")
+	updateScript = script("table", "topology", "update")
+	purgeScript  = script("purge")
+)
+
+// Lease makes its holder the pool's one mover, until a later one is granted.
+// Renew may be called beside the other methods; they must not overlap.
+type Lease struct {
+	Token uint64 // higher than that of every earlier lease of the generation
+
+	// What only a mover can change, and so is current. Apply keeps it so.
+	Ready   bool
+	Nodes   Topology
+	Journal []byte // a note of unfinished work, for whichever mover comes next
+
+	store *Store
+	ttl   time.Duration
+	step  uint64 // rises with each update, so that a delayed copy of one is refused
+}
+
+// Acquire takes the lease, or returns [ErrLeased]; a caller who asks again
+// within 50 ms keeps its place. Others may take the lease once it has gone
+// ttl without a Renew.
+func (s *Store) Acquire(ctx context.Context, caller string, ttl time.Duration) (*Lease, error) {
+	r, err := s.run(ctx, leaseScript, "acquire", caller, milliseconds(ttl)).StringSlice()
+	if err != nil {
+		return nil, err
+	}
+	nodes, err := decodeTopology(r[2])
+	if err != nil {
+		return nil, err
+	}
+	return &Lease{Token: number(r[0]), Ready: r[1] == "1", Nodes: nodes, Journal: []byte(r[3]), store: s, ttl: ttl}, nil
+}
+
+// Renew extends the lease. Nil proves that no later one has been granted.
+func (l *Lease) Renew(ctx context.Context) error {
+	return l.store.run(ctx, leaseScript, "renew", l.token(), milliseconds(l.ttl)).Err()
+}
+
+// Release ends the lease.
+func (l *Lease) Release(ctx context.Context) error {
+	return l.store.run(ctx, leaseScript, "release", l.token()).Err()
+}
+
+func (l *Lease) token() string { return strconv.FormatUint(l.Token, 10) }
+
+// Swap replaces a unit's entry if it is Old, either as Walk or as Peek shows it.
+type Swap struct {
+	Unit     Unit
+	Old, New Entry
+
+	Done  bool  // the answer
+	Found Entry // what stood in the way, as Peek shows it
+}
+
+// Update is one atomic change. The directory serves nobody else meanwhile,
+// so keep it to about a thousand swaps.
+type Update struct {
+	Swaps []Swap
+	// Announce logs the swapped units, and asks proxies for a barrier on these
+	// nodes. An update that sets Nodes or Ready is always announced.
+	Announce bool
+	Barrier  []uint32
+
+	Nodes   Topology // unless nil
+	Journal []byte   // unless nil; empty removes it
+	Ready   bool     // ends the rebuild
+}
+
+// Apply makes the update, answers its swaps, and returns the log position.
+// After an error it may have been made or not: release the lease, and look again under the next.
+func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
+	var swaps, barrier []byte
+	for _, swap := range u.Swaps {
+		swaps = swap.New.append(swap.Old.append(swap.Unit.append(swaps)))
+	}
+	for _, id := range u.Barrier {
+		barrier = Entry{Node: id}.append(barrier)
+	}
+	var topology, statuses, journal string
+	if u.Nodes != nil {
+		topology, statuses = u.Nodes.encode()
+	}
+	if len(u.Journal) > 0 {
+		journal = "+" + string(u.Journal)
+	} else if u.Journal != nil {
+		journal = "-"
+	}
+	l.step++
+	reply, err := l.store.run(ctx, updateScript, l.token(), strconv.FormatUint(l.step, 10), string(swaps),
+		flag(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, flag(u.Ready)).Text()
+	if err != nil {
+		return 0, err
+	}
+	words := strings.Fields(reply)
+	for i, word := range words[1:] {
+		swap := &u.Swaps[i]
+		if swap.Done = word == "+"; !swap.Done {
+			swap.Found = parseEntry(word)
+		}
+	}
+	l.Ready = l.Ready || u.Ready
+	if u.Nodes != nil {
+		l.Nodes = u.Nodes
+	}
+	if u.Journal != nil {
+		l.Journal = u.Journal
+	}
+	return number(words[0]), nil
+}
+
+func flag(on bool) string {
+	if on {
+		return "1"
+	}
+	return "0"
+}
+
+// Purge deletes the entries that earlier generations left behind.
+func (s *Store) Purge(ctx context.Context) error {
+	for cursor := "0"; ; {
+		var err error
+		if cursor, err = s.run(ctx, purgeScript, cursor).Text(); err != nil || cursor == "0" {
+			return err
+		}
+	}
+}

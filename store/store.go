@@ -1,0 +1,180 @@
+// Package store keeps a pool's directory in Redis: which node holds each unit,
+// what the nodes are, and a log of changes for the proxies that cache entries.
+//
+// Anyone may create an entry, with [Store.Resolve]. Every other change goes
+// through a [Lease]. The directory is only an index: when Redis may have lost
+// part of it, [Open] starts an empty generation to be rebuilt from the nodes.
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"embed"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// KeyPrefix starts the name of every Redis key of every directory.
+const KeyPrefix = "ideaproxy:{"
+
+const formatVersion = "1"
+
+// Errors that callers act on.
+var (
+	ErrStale      = errors.New("the directory was lost or replaced")
+	ErrRebuilding = errors.New("the directory is being rebuilt")
+	ErrLeased     = errors.New("another mover holds the lease")
+	ErrDeposed    = errors.New("the lease passed to another mover")
+	ErrRefused    = errors.New("unusable directory")
+)
+
+//go:embed lua
+var luaFiles embed.FS
+
+func script(parts ...string) *redis.Script {
+	var source []byte
+	for _, part := range slices.Concat([]string{"prelude"}, parts) {
+		text, err := luaFiles.ReadFile("lua/" + part + ".lua")
+		if err != nil {
+			panic(err)
+		}
+		source = append(source, text...)
+	}
+	return redis.NewScript(string(source))
+}
+
+var (
+	inspectScript = script("inspect")
+	beginScript   = script("topology", "begin")
+)
+
+// Store is one generation of one pool's directory. It is safe for concurrent
+// use. Once that generation is over its methods return [ErrStale].
+type Store struct {
+	client     redis.UniversalClient
+	prefix     string
+	generation string
+}
+
+// Options name a directory and say what the caller knows of it.
+type Options struct {
+	Pool   string
+	Naming Naming
+	// Seed is the topology of a directory that has none.
+	Seed Topology
+	// Known is the last topology the caller saw. If the directory has
+	// forgotten any of it, that is put back in a new generation.
+	Known Topology
+	// Discard ends the generation of this name, if it is the current one.
+	Discard string
+}
+
+// Open returns the directory's current generation, and starts a new one if
+// there is none to trust. An error that no retry will cure is an [ErrRefused].
+func Open(ctx context.Context, client redis.UniversalClient, o Options) (*Store, error) {
+	if o.Pool == "" || strings.ContainsAny(o.Pool, "{}") {
+		return nil, fmt.Errorf("%w: pool name %q is empty or has braces", ErrRefused, o.Pool)
+	}
+	if err := o.Naming.check(); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrRefused, err)
+	}
+	s := &Store{client: client, prefix: KeyPrefix + o.Pool + "}:"}
+	for {
+		found, err := s.inspect(ctx, o.Naming)
+		if err != nil {
+			return nil, err
+		}
+		nodes, learnt := found.topology(o)
+		if found.intact && !learnt && s.generation != o.Discard {
+			return s, nil
+		}
+		var id [6]byte
+		rand.Read(id[:])
+		json, statuses := nodes.renumbered().encode()
+		if err := s.run(ctx, beginScript, hex.EncodeToString(id[:]), formatVersion,
+			o.Naming.HashTag, strconv.Itoa(o.Naming.Bits), json, statuses).Err(); err != nil {
+			return nil, err
+		}
+		o.Seed = nil // of two callers with different seeds, one must give way
+		if len(o.Known) == 0 {
+			o.Known = nodes
+		}
+	}
+}
+
+type inspection struct {
+	intact, ready bool
+	nodes         Topology
+}
+
+func (s *Store) inspect(ctx context.Context, naming Naming) (inspection, error) {
+	r, err := s.run(ctx, inspectScript).StringSlice()
+	if err != nil {
+		return inspection{}, err
+	}
+	version, tag, bits, policy := r[0], r[1], r[2], r[7]
+	s.generation = r[3]
+	switch {
+	case strings.HasPrefix(policy, "allkeys-"):
+		err = fmt.Errorf("it may evict entries (maxmemory-policy %s); set noeviction there", policy)
+	case version == "":
+		return inspection{}, nil
+	case version != formatVersion:
+		err = fmt.Errorf("its format is version %s and this release reads version %s; upgrade", version, formatVersion)
+	case tag != naming.HashTag:
+		err = fmt.Errorf("it was made with hash_tag %q, not %q; restore that setting", tag, naming.HashTag)
+	case bits != strconv.Itoa(naming.Bits):
+		err = fmt.Errorf("it was made with unit_bits %s, not %d; restore that setting", bits, naming.Bits)
+	}
+	if err != nil {
+		return inspection{}, fmt.Errorf("%w: %w", ErrRefused, err)
+	}
+	nodes, err := decodeTopology(r[5])
+	return inspection{intact: r[6] == "1", ready: r[4] == "1", nodes: nodes}, err
+}
+
+// topology returns the nodes the directory should have, and whether it has others.
+func (found inspection) topology(o Options) (Topology, bool) {
+	// A seed that was never scanned may hold a typing error, which the next start corrects.
+	unproven := !found.ready && !slices.ContainsFunc(found.nodes, func(n Node) bool { return n.RunID != "" || n.Revision > 0 })
+	if unproven && len(o.Known) == 0 && len(o.Seed) > 0 {
+		return o.Seed, !slices.Equal(o.Seed.renumbered(), found.nodes)
+	}
+	return found.nodes.merged(o.Known)
+}
+
+// Generation names this generation.
+func (s *Store) Generation() string { return s.generation }
+
+func (s *Store) run(ctx context.Context, script *redis.Script, args ...string) *redis.Cmd {
+	argv := append(make([]any, 0, 1+len(args)), s.generation)
+	for _, arg := range args {
+		argv = append(argv, arg)
+	}
+	cmd := script.Run(ctx, s.client, []string{s.prefix + "meta"}, argv...)
+	if err := cmd.Err(); err != nil {
+		switch code, _, _ := strings.Cut(err.Error(), " "); code {
+		case "STALE":
+			cmd.SetErr(ErrStale)
+		case "REBUILDING":
+			cmd.SetErr(ErrRebuilding)
+		case "LEASED":
+			cmd.SetErr(ErrLeased)
+		case "DEPOSED":
+			cmd.SetErr(ErrDeposed)
+		}
+	}
+	return cmd
+}
+
+// number reads a decimal that one of our scripts wrote.
+func number(s string) uint64 {
+	n, _ := strconv.ParseUint(s, 10, 64)
+	return n
+}

@@ -1,0 +1,151 @@
+package store
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+)
+
+// IDSpace is the modulus under which the ids of live nodes are distinct and
+// not 0, so that a cache can hold an id in 12 bits.
+const IDSpace = 4096
+
+// NodeState is a node's standing in its pool.
+type NodeState string
+
+// The states. The entries of an ejected or retired node count as absent.
+const (
+	Active   NodeState = "active"
+	Draining NodeState = "draining" // takes no claims
+	Ejected  NodeState = "ejected"  // comes back empty
+	Retired  NodeState = "retired"  // remembered so that a stale config cannot bring it back
+)
+
+// Node is one Redis of a pool.
+type Node struct {
+	ID     uint32    `json:"id"` // what entries hold; never reused within a generation
+	Name   string    `json:"name"`
+	Addr   string    `json:"addr"`
+	Weight int       `json:"weight"`
+	State  NodeState `json:"state"`
+	// RunID is the node's run_id when it was last known to hold no strays.
+	// While it runs under another, it is dirty.
+	RunID string `json:"run_id"`
+	// Revision counts changes of address, weight and state, so that the later
+	// of two records wins when a lost topology is put back.
+	Revision int `json:"revision"`
+}
+
+// Live reports whether the node's entries count.
+func (n Node) Live() bool { return n.State == Active || n.State == Draining }
+
+// Topology is every node a pool has or had. Its methods do not change it.
+type Topology []Node
+
+// Named finds a node, live or not.
+func (t Topology) Named(name string) (Node, bool) {
+	if i := t.index(name); i >= 0 {
+		return t[i], true
+	}
+	return Node{}, false
+}
+
+// ByID finds a live node.
+func (t Topology) ByID(id uint32) (Node, bool) {
+	if i := slices.IndexFunc(t, func(n Node) bool { return n.ID == id && n.Live() }); i >= 0 {
+		return t[i], true
+	}
+	return Node{}, false
+}
+
+// Live returns the live nodes.
+func (t Topology) Live() Topology {
+	return slices.DeleteFunc(slices.Clone(t), func(n Node) bool { return !n.Live() })
+}
+
+func (t Topology) index(name string) int {
+	return slices.IndexFunc(t, func(n Node) bool { return n.Name == name })
+}
+
+// With returns t with n added, or in place of the node of its name.
+// It sets n's ID and Revision; a node that becomes live gets a new ID.
+func (t Topology) With(n Node) Topology {
+	old, _ := t.Named(n.Name)
+	n.ID, n.Revision = old.ID, old.Revision
+	if n.Addr != old.Addr || n.Weight != old.Weight || n.State != old.State {
+		n.Revision++
+	}
+	if n.Live() && !old.Live() {
+		n.ID = t.nextID()
+	}
+	return slices.Clone(t).put(n)
+}
+
+func (t Topology) put(n Node) Topology {
+	if i := t.index(n.Name); i >= 0 {
+		t[i] = n
+		return t
+	}
+	return append(t, n)
+}
+
+func (t Topology) nextID() uint32 {
+	var id uint32
+	taken := map[uint32]bool{0: true}
+	for _, n := range t {
+		id = max(id, n.ID)
+		if n.Live() {
+			taken[n.ID%IDSpace] = true
+		}
+	}
+	id++
+	for taken[id%IDSpace] && len(taken) < IDSpace {
+		id++
+	}
+	return id
+}
+
+// merged returns the later record of every node, and whether known had any.
+func (t Topology) merged(known Topology) (_ Topology, learnt bool) {
+	t = slices.Clone(t)
+	for _, n := range known {
+		if stored, ok := t.Named(n.Name); !ok || stored.Revision < n.Revision {
+			t, learnt = t.put(n), true
+		}
+	}
+	return t, learnt
+}
+
+func (t Topology) renumbered() Topology {
+	t = slices.Clone(t)
+	id := uint32(0)
+	for i := range t {
+		if t[i].ID = 0; t[i].Live() {
+			id++
+			t[i].ID = id
+		}
+	}
+	return t
+}
+
+// encode returns the topology for proxies, and the little of it that scripts read.
+func (t Topology) encode() (text, statuses string) {
+	var list []byte
+	for _, n := range t {
+		switch n.State {
+		case Active:
+			list = fmt.Appendf(list, "%d open ", n.ID)
+		case Draining:
+			list = fmt.Appendf(list, "%d closed ", n.ID)
+		}
+	}
+	encoded, _ := json.Marshal(t) // strings and integers cannot fail
+	return string(encoded), string(list)
+}
+
+func decodeTopology(text string) (t Topology, err error) {
+	if err := json.Unmarshal([]byte(text), &t); err != nil {
+		return nil, fmt.Errorf("%w: its topology is damaged: %w", ErrRefused, err)
+	}
+	return t, nil
+}
