@@ -1,0 +1,67 @@
+package mover
+
+import (
+	"strconv"
+	"strings"
+)
+
+// Kind is a kind of Finding.
+type Kind string
+
+// The kinds.
+const (
+	Skipped     Kind = "skipped"     // a rebalance left a unit that is over the size limit
+	Oversized   Kind = "oversized"   // a drain moved one
+	Unavailable Kind = "unavailable" // a node was down or dirty, and took no part
+
+	Orphan    Kind = "orphan"    // a key with no entry
+	Stray     Kind = "stray"     // a key whose entry names a node that lacks it
+	Duplicate Kind = "duplicate" // a key whose entry names a node that has it too
+	Conflict  Kind = "conflict"  // a copy of a key that a rebuild found with different values
+	Collision Kind = "collision" // a plain key with the unit of another, which a move would strand
+)
+
+const (
+	maxFindings = 100 // listed of each kind; all are counted
+	maxShownKey = 1024
+)
+
+// Finding is something that an operator should know.
+type Finding struct {
+	Kind   Kind   `json:"kind"`
+	Key    string `json:"key,omitempty"` // as [Printable] gives it
+	Node   string `json:"node"`
+	Bytes  int64  `json:"bytes,omitempty"`
+	Detail string `json:"detail,omitempty"`
+}
+
+// Findings is a bounded list.
+type Findings struct {
+	Counts map[Kind]int64 `json:"counts,omitempty"`
+	List   []Finding      `json:"findings,omitempty"`
+}
+
+func (f *Findings) add(finding Finding) {
+	if f.Counts == nil {
+		f.Counts = map[Kind]int64{}
+	}
+	if f.Counts[finding.Kind]++; f.Counts[finding.Kind] > maxFindings {
+		return
+	}
+	if finding.Kind != Unavailable {
+		finding.Key = Printable(finding.Key)
+	}
+	f.List = append(f.List, finding)
+}
+
+// Printable returns a key as it is if that is safe to show, and else in Go's quotes.
+func Printable(key string) string {
+	quoted := strconv.Quote(key[:min(len(key), maxShownKey)])
+	switch {
+	case len(key) > maxShownKey:
+		return quoted + "..."
+	case key != "" && len(quoted) == len(key)+2 && !strings.Contains(key, " "):
+		return key
+	}
+	return quoted
+}

@@ -1,0 +1,135 @@
+package mover
+
+import (
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// maxIndexed is how many key names an index holds before it admits no more
+// units. Those it has admitted stay whole; the rest take another scan.
+const maxIndexed = 500_000
+
+// cursor is a SCAN of one node.
+type cursor struct {
+	conn *node.Conn
+	at   string // empty before the first page
+}
+
+func (c *cursor) done() bool { return c.at == "0" }
+
+// page returns the next keys, without those of a directory that shares the server.
+func (c *cursor) page() ([]string, error) {
+	if c.at == "" {
+		c.at = "0"
+	}
+	reply, err := c.conn.Do("SCAN", c.at, "COUNT", "1000")
+	if err != nil {
+		return nil, err
+	}
+	c.at = string(reply.Elems[0].Text)
+	keys := make([]string, 0, len(reply.Elems[1].Elems))
+	for _, elem := range reply.Elems[1].Elems {
+		if key := string(elem.Text); !strings.HasPrefix(key, store.KeyPrefix) {
+			keys = append(keys, key)
+		}
+	}
+	return keys, nil
+}
+
+// scan visits, at least once, every key that a node holds throughout.
+func scan(conn *node.Conn, visit func(keys []string) error) error {
+	for c := (cursor{conn: conn}); !c.done(); {
+		keys, err := c.page()
+		if err == nil {
+			err = visit(keys)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *Mover) unit(key string) (u store.Unit, plain bool) { return m.Naming.Unit([]byte(key)) }
+
+func (m *Mover) units(keys []string) []store.Unit {
+	units := make([]store.Unit, len(keys))
+	for i, key := range keys {
+		units[i], _ = m.unit(key)
+	}
+	return units
+}
+
+// scanning lists by a whole scan, for nodes that are nearly empty and for rare repairs.
+func (m *Mover) scanning(c *node.Conn) lister {
+	return func(units map[store.Unit]bool) (found []string, err error) {
+		seen := map[string]bool{}
+		err = scan(c, func(keys []string) error {
+			for i, u := range m.units(keys) {
+				if units[u] && !seen[keys[i]] {
+					seen[keys[i]], found = true, append(found, keys[i])
+				}
+			}
+			return nil
+		})
+		return found, err
+	}
+}
+
+// index holds the keys of a node's groups, so that they need not stay marked
+// through a scan. The node reports each key written from before the scan until
+// the barrier, so a key that the scan passed over is here all the same.
+type index struct {
+	m      *Mover
+	conn   *node.Conn
+	groups map[store.Unit][]string
+	seen   map[string]struct{}
+	closed bool // to new units; it never reopens, or it would hold part of one
+	missed bool // it turned a unit away during the scan
+}
+
+func (m *Mover) newIndex(c *node.Conn) (*index, error) {
+	x := &index{m: m, conn: c, groups: map[store.Unit][]string{}, seen: map[string]struct{}{}}
+	if _, plain := m.unit(""); plain && m.Naming.HashTag == "" {
+		return x, nil
+	}
+	c.OnPush = func(push resp.Value) {
+		if len(push.Elems) == 2 && string(push.Elems[0].Text) == "invalidate" {
+			for _, key := range push.Elems[1].Elems {
+				x.add(string(key.Text))
+			}
+		}
+	}
+	c.Send("HELLO", "3")
+	c.Send("CLIENT", "TRACKING", "ON", "BCAST")
+	_, err := c.ReceiveN(2)
+	return x, err
+}
+
+func (x *index) add(key string) {
+	u, plain := x.m.unit(key)
+	if _, seen := x.seen[key]; seen || plain || strings.HasPrefix(key, store.KeyPrefix) {
+		return
+	}
+	if x.groups[u] == nil && (x.closed || len(x.seen) >= maxIndexed) {
+		x.missed = x.missed || !x.closed
+		x.closed = true
+		return
+	}
+	x.seen[key], x.groups[u] = struct{}{}, append(x.groups[u], key)
+}
+
+// list is a lister. The reports of all earlier writes come before the PONG.
+func (x *index) list(units map[store.Unit]bool) (keys []string, err error) {
+	if _, err := x.conn.Do("PING"); err != nil {
+		return nil, err
+	}
+	for u := range units {
+		keys = append(keys, x.groups[u]...)
+		delete(x.groups, u)
+	}
+	return keys, nil
+}

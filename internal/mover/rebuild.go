@@ -1,0 +1,123 @@
+package mover
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// rebuild fills a new generation from the nodes. It needs every one of them:
+// without its keys, no unit could be called absent.
+func (t *tenure) rebuild() error {
+	started := time.Now()
+	nodes := slices.Clone(t.lease.Nodes)
+	cursors := map[uint32]*cursor{}
+	var total, done int64
+	for i, n := range nodes {
+		if !n.Live() {
+			continue
+		}
+		c, err := t.conn(n)
+		if err != nil {
+			return fmt.Errorf("the rebuild needs every node: %w", err)
+		}
+		if err := t.fenceOlder(c, started.Add(t.Patience)); err != nil {
+			return onNode(n, err)
+		}
+		load, err := c.Load()
+		if err != nil {
+			return onNode(n, err)
+		}
+		nodes[i].RunID, cursors[n.ID], total = c.RunID, &cursor{conn: c}, total+load.Keys
+	}
+	t.Logger.Info("rebuilding the directory from the nodes", "nodes", len(cursors), "keys", total)
+	if err := t.store.Purge(t.ctx); err != nil {
+		return err
+	}
+	// A page from each node in turn, so that groups found on several are merged evenly.
+	for logged := started; len(cursors) > 0; {
+		for id, c := range cursors {
+			keys, err := c.page()
+			n, _ := nodes.ByID(id)
+			if err == nil {
+				err = t.record(n, keys)
+			}
+			if err != nil {
+				return onNode(n, err)
+			}
+			if done += int64(len(keys)); c.done() {
+				delete(cursors, id)
+			}
+			t.reached(Scanned)
+		}
+		if time.Since(logged) > time.Second {
+			t.Logger.Info("rebuilding", "scanned", done, "of", total)
+			logged = time.Now()
+		}
+	}
+	if _, err := t.lease.Apply(t.ctx, store.Update{Nodes: nodes, Ready: true}); err != nil {
+		return err
+	}
+	t.Logger.Info("rebuilt the directory", "keys", done, "took", time.Since(started).Round(time.Millisecond))
+	return nil
+}
+
+// fenceOlder kills the connections of earlier generations. Running proxies
+// close theirs when their commands are done, so it gives them until the deadline.
+func (t *tenure) fenceOlder(c *node.Conn, deadline time.Time) error {
+	for start := time.Now(); !t.NoFence; {
+		ids, err := c.Find(func(name node.Name) bool {
+			return name.Role != node.Control && name.Generation != t.store.Generation()
+		})
+		if err != nil {
+			return err
+		}
+		if len(ids) == 0 || time.Now().After(deadline) {
+			return c.Kill(ids...)
+		}
+		if err := sleep(t.ctx, backoff(start)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// record gives a node the units of these keys, and merges those that another node has already.
+func (t *tenure) record(n store.Node, keys []string) error {
+	swaps := make([]store.Swap, len(keys))
+	for i, u := range t.units(keys) {
+		swaps[i] = store.Swap{Unit: u, New: store.Entry{Node: n.ID}}
+	}
+	if err := t.swap(swaps); err != nil {
+		return err
+	}
+	misplaced := map[uint32][]string{}
+	for i, s := range swaps {
+		if !s.Done && s.Found.Node != n.ID {
+			misplaced[s.Found.Node] = append(misplaced[s.Found.Node], keys[i])
+		}
+	}
+	for id, keys := range misplaced {
+		owner, live := t.lease.Nodes.ByID(id)
+		if !live {
+			continue // in conflict already, with a node since dropped
+		}
+		conflicts, err := t.merge(n, owner, keys)
+		if err != nil {
+			return err
+		}
+		swaps = nil
+		for i, u := range t.units(conflicts) {
+			t.Logger.Error("a key has two values, and answers with an error until `ideaproxy resolve` picks one",
+				"key", Printable(conflicts[i]), "node", owner.Name, "other", n.Name)
+			swaps = append(swaps, store.Swap{Unit: u, Old: store.Entry{Node: id}, New: store.Entry{Node: id, Mark: store.Conflicted}})
+		}
+		if err := t.swap(swaps); err != nil {
+			return err
+		}
+	}
+	return nil
+}

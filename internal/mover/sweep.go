@@ -1,0 +1,211 @@
+package mover
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+const (
+	// sweepKeys is how many keys, at 8 bytes each, one walk of the directory
+	// is compared with. A node with more is still taken whole.
+	sweepKeys = 16 << 20
+	// sweepMarks is how many entries are marked before the nodes are scanned again.
+	sweepMarks = 1 << 20
+)
+
+// SweepReport is the outcome of a sweep.
+type SweepReport struct {
+	Dropped int64 `json:"dropped"` // entries; in a dry run, those that would be
+	Findings
+}
+
+// sweeper drops the entries of some nodes that have no key. A first scan says
+// which to mark. After the barrier any use of a unit removes its mark, so one
+// that a second scan does not find, and is still marked, has no key.
+type sweeper struct {
+	*Mover
+	ctx      context.Context
+	dryRun   bool
+	progress Progress
+	report   *SweepReport
+	nodes    store.Topology
+	id       uint64
+
+	conns   map[uint32]*node.Conn
+	found   map[uint32][]store.Unit // by the first scan, sorted
+	pending []store.Swap
+	marked  map[store.Unit]store.Entry
+}
+
+// Sweep drops the entries of deleted, expired and evicted keys, and of nodes that are gone.
+func (m *Mover) Sweep(ctx context.Context, dryRun bool, progress Progress) (report SweepReport, err error) {
+	nodes, err := m.topology(ctx)
+	if err != nil {
+		return report, err
+	}
+	live := nodes.Live()
+	// Dirty nodes first: once its entry is dropped, a stray would pass for an orphan, and be served.
+	for i, err := range m.visit(ctx, live, func(i int, c *node.Conn) error {
+		if c.RunID != live[i].RunID {
+			return errDirty
+		}
+		return nil
+	}) {
+		if errors.Is(err, errDirty) && !dryRun {
+			if err := m.Clean(ctx, live[i].Name); err != nil {
+				return report, err
+			}
+		}
+	}
+	if nodes, err = m.topology(ctx); err != nil {
+		return report, err
+	}
+	for rest := nodes.Live(); len(rest) > 0 && err == nil; {
+		s := &sweeper{Mover: m, ctx: ctx, dryRun: dryRun, progress: progress, report: &report, nodes: nodes, id: rand.Uint64N(1 << 40)}
+		rest = s.take(rest)
+		err = s.run(len(rest) == 0)
+	}
+	return report, err
+}
+
+// take scans nodes until it has enough keys for one walk, and returns the rest.
+func (s *sweeper) take(nodes store.Topology) store.Topology {
+	s.conns, s.found, s.marked = map[uint32]*node.Conn{}, map[uint32][]store.Unit{}, map[store.Unit]store.Entry{}
+	for total := 0; len(nodes) > 0 && total < sweepKeys; nodes = nodes[1:] {
+		if err := s.list(nodes[0]); err != nil {
+			s.report.add(Finding{Kind: Unavailable, Node: nodes[0].Name, Detail: err.Error()})
+		}
+		total += len(s.found[nodes[0].ID])
+	}
+	return nodes
+}
+
+func (s *sweeper) list(n store.Node) error {
+	c, err := s.look(s.ctx, n)
+	if err != nil {
+		return err
+	}
+	var units []store.Unit
+	if err = errDirty; c.RunID == n.RunID {
+		err = scan(c, func(keys []string) error {
+			units = append(units, s.units(keys)...)
+			return nil
+		})
+	}
+	if err != nil {
+		c.Close()
+		return onNode(n, err)
+	}
+	slices.Sort(units)
+	s.conns[n.ID], s.found[n.ID] = c, slices.Compact(units)
+	return nil
+}
+
+// run walks the directory. One walk of a sweep also drops the entries of nodes that are gone.
+func (s *sweeper) run(dropVoid bool) error {
+	defer func() {
+		for _, c := range s.conns {
+			c.Close()
+		}
+	}()
+	live, newest := map[uint32]bool{}, uint32(0)
+	for _, n := range s.nodes {
+		live[n.ID], newest = n.Live(), max(newest, n.ID)
+	}
+	err := s.store.Walk(s.ctx, func(u store.Unit, e store.Entry) error {
+		units, ours := s.found[e.Node]
+		swap := store.Swap{Unit: u, Old: e}
+		switch _, found := slices.BinarySearch(units, u); {
+		case e.Mark == store.Moving || e.Mark == store.Conflicted || found:
+			return nil
+		case ours:
+			swap.New = store.Entry{Node: e.Node, Pinned: e.Pinned, Mark: store.Sweeping, Arg: s.id}
+		case !dropVoid || live[e.Node] || e.Node > newest: // a higher id was added since
+			return nil
+		}
+		if s.pending = append(s.pending, swap); len(s.pending) < batchUnits {
+			return nil
+		}
+		if err := s.mark(); err != nil || len(s.marked) < sweepMarks {
+			return err
+		}
+		return s.drop()
+	})
+	if err == nil {
+		err = s.mark()
+	}
+	if err != nil {
+		return err
+	}
+	return s.drop()
+}
+
+func (s *sweeper) mark() error {
+	swaps := s.pending
+	s.pending = nil
+	if s.dryRun || len(swaps) == 0 {
+		s.report.Dropped += int64(len(swaps))
+		return nil
+	}
+	barrier := map[uint32]bool{}
+	for _, swap := range swaps {
+		barrier[swap.New.Node] = true
+	}
+	delete(barrier, 0)
+	err := s.holdReady(s.ctx, func(t *tenure) error {
+		return t.announce(store.Update{Swaps: swaps, Barrier: slices.Collect(maps.Keys(barrier))})
+	})
+	for _, swap := range swaps {
+		if swap.Done && swap.New.Node == 0 {
+			s.report.Dropped++
+		} else if swap.Done {
+			s.marked[swap.Unit] = swap.New
+		}
+	}
+	return err
+}
+
+func (s *sweeper) drop() error {
+	if len(s.marked) == 0 {
+		return nil
+	}
+	s.reached(SweepMarked)
+	var swaps []store.Swap
+	for id, c := range s.conns {
+		err := scan(c, func(keys []string) error {
+			for _, u := range s.units(keys) {
+				if e := s.marked[u]; e.Node == id {
+					delete(s.marked, u)
+					swaps = append(swaps, store.Swap{Unit: u, Old: e, New: store.Entry{Node: id, Pinned: e.Pinned}})
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			n, _ := s.nodes.ByID(id)
+			return onNode(n, err)
+		}
+	}
+	for u, e := range s.marked {
+		swaps = append(swaps, store.Swap{Unit: u, Old: e})
+	}
+	clear(s.marked)
+	for batch := range slices.Chunk(swaps, 4*batchUnits) {
+		if err := s.holdReady(s.ctx, func(t *tenure) error { return t.swap(batch) }); err != nil {
+			return err
+		}
+		for _, swap := range batch {
+			if swap.Done && swap.New.Node == 0 {
+				s.report.Dropped++
+			}
+		}
+		s.progress("dropping entries", s.report.Dropped, 0)
+	}
+	return nil
+}
