@@ -1,0 +1,116 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// Batch is a set of questions for the directory, and then their answers.
+type Batch struct {
+	// Err is why Resolve has no answers.
+	Err error
+
+	index   map[store.Unit]int
+	queries []store.Query
+	sizes   []int // of the request that may create each unit; 0 if none does
+	store   *store.Store
+	seq     uint64
+}
+
+// Look asks for a unit's entry.
+func (b *Batch) Look(u store.Unit) { b.add(u) }
+
+func (b *Batch) add(u store.Unit) int {
+	i, asked := b.index[u]
+	if !asked {
+		if b.index == nil {
+			b.index = map[store.Unit]int{}
+		}
+		i = len(b.queries)
+		b.index[u], b.queries, b.sizes = i, append(b.queries, store.Query{Unit: u}), append(b.sizes, 0)
+	}
+	return i
+}
+
+// Claim asks for a unit's entry, to be created if it is absent.
+func (b *Batch) Claim(u store.Unit, size int) {
+	i := b.add(u)
+	b.sizes[i] = max(b.sizes[i], size, 1)
+}
+
+// Len returns the number of units asked for.
+func (b *Batch) Len() int { return len(b.queries) }
+
+// Reset empties the batch.
+func (b *Batch) Reset() {
+	if len(b.queries) > 1<<14 {
+		*b = Batch{}
+	}
+	clear(b.index)
+	*b = Batch{index: b.index, queries: b.queries[:0], sizes: b.sizes[:0]}
+}
+
+// Answer returns a unit's entry, unless the view has seen it change since it was read.
+func (b *Batch) Answer(v *View, u store.Unit) (store.Entry, bool) {
+	i, asked := b.index[u]
+	if !asked || !b.holds(v, u) {
+		return store.Entry{}, false
+	}
+	return b.queries[i].Entry, true
+}
+
+func (b *Batch) holds(v *View, u store.Unit) bool {
+	return b.Err == nil && b.store == v.store && (b.seq >= v.Seq || !v.changedSince(b.seq, u))
+}
+
+// Resolve places the batch's new units, answers it, and caches the answers.
+func (p *Pool) Resolve(b *Batch) {
+	if b.store = p.View().store; b.Len() == 0 {
+		return
+	}
+	for i, size := range b.sizes {
+		if size > 0 {
+			b.queries[i].Claim, _ = p.balancer.Place(uint64(b.queries[i].Unit), size)
+		}
+	}
+	b.seq, b.Err = p.ask(b.store, b.queries)
+	for i, q := range b.queries {
+		if q.Claim != 0 && !q.Won {
+			p.balancer.Undo(q.Claim, b.sizes[i])
+		}
+	}
+	if b.Err != nil {
+		return
+	}
+	p.caching.Lock()
+	defer p.caching.Unlock()
+	v := p.View()
+	for _, q := range b.queries {
+		if q.Entry.Mark == 0 && v.has(q.Entry.Node) && b.holds(v, q.Unit) {
+			v.cache.put(q.Unit, q.Entry.Node)
+		}
+	}
+}
+
+// ask tries twice, since a connection may have died while idle, and a claim can safely be repeated.
+func (p *Pool) ask(s *store.Store, queries []store.Query) (seq uint64, err error) {
+	if s == nil {
+		return 0, store.ErrStale
+	}
+	allowed := max(p.Patience, time.Second) + time.Duration(len(queries))*50*time.Microsecond
+	ctx, cancel := context.WithTimeout(p.ctx, allowed)
+	defer cancel()
+	for range 2 {
+		seq, err = s.Resolve(ctx, queries)
+		if err == nil || ctx.Err() != nil || errors.Is(err, store.ErrRebuilding) || errors.Is(err, store.ErrStale) {
+			break
+		}
+	}
+	if err != nil {
+		return 0, directoryError(err)
+	}
+	return seq, nil
+}

@@ -1,0 +1,221 @@
+package pool
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+const (
+	pingEvery   = time.Second
+	redialEvery = 100 * time.Millisecond
+	idleCalls   = 2 // connections kept for Call
+)
+
+// Link watches one node for all of a proxy's loops.
+type Link struct {
+	pool       *Pool
+	name, addr string
+	ctx        context.Context
+	cancel     context.CancelFunc
+	wake       signal
+	idle       chan *node.Conn
+	health     atomic.Pointer[health]
+
+	mu        sync.Mutex
+	abandoned []Socket
+	unsettled atomic.Bool // len(abandoned) > 0
+}
+
+type health struct {
+	err            error
+	since          time.Time // of the first failure
+	runID, version string
+}
+
+// Socket is a connection that may carry clients' commands.
+type Socket struct {
+	FD    int
+	id    int64
+	runID string
+}
+
+func (p *Pool) newLink(name, addr string) *Link {
+	k := &Link{pool: p, name: name, addr: addr, wake: newSignal(), idle: make(chan *node.Conn, idleCalls)}
+	k.health.Store(&health{})
+	k.ctx, k.cancel = context.WithCancel(p.ctx)
+	p.workers.Go(k.watch)
+	return k
+}
+
+// Err says why the node is down, or is nil.
+func (k *Link) Err() error { return k.health.Load().err }
+
+// Version is the node's redis_version, once known.
+func (k *Link) Version() string { return k.health.Load().version }
+
+// Unsettled reports whether an abandoned command may still run on the node.
+// Nothing may be sent to it meanwhile, or the old write could land on the new.
+func (k *Link) Unsettled() bool { return k.unsettled.Load() }
+
+// Abandon takes note of a connection that was closed with commands unanswered.
+func (k *Link) Abandon(s Socket) {
+	k.mu.Lock()
+	k.abandoned = append(k.abandoned, s)
+	k.unsettled.Store(true)
+	k.mu.Unlock()
+	k.Suspect()
+}
+
+// Suspect has the node checked now.
+func (k *Link) Suspect() { k.wake.raise() }
+
+func (k *Link) watch() {
+	for wait := time.Duration(0); pause(k.ctx, wait, k.wake); {
+		if k.Unsettled() {
+			k.pool.reopen()
+		}
+		wait = pingEvery
+		if err := k.Call(k.ctx, k.check); err != nil && k.ctx.Err() == nil {
+			k.setHealth(health{err: err})
+			wait = redialEvery
+			pause(k.ctx, redialEvery/10, nil) // however often it is suspected
+		}
+	}
+}
+
+// check kills abandoned connections. Any answer to its PING will do: a node
+// that is busy or loading tells clients so itself.
+func (k *Link) check(c *node.Conn) error {
+	k.mu.Lock()
+	abandoned := slices.Clone(k.abandoned)
+	k.mu.Unlock()
+	var ids []int64
+	for _, s := range abandoned {
+		if s.runID == c.RunID { // else the id means another connection, and ours died with its server
+			ids = append(ids, s.id)
+		}
+	}
+	if err := c.Kill(ids...); err != nil {
+		return err
+	}
+	if _, err := c.Do("PING"); err != nil && !node.IsReply(err) {
+		return err
+	}
+	k.mu.Lock()
+	k.abandoned = k.abandoned[len(abandoned):]
+	k.unsettled.Store(len(k.abandoned) > 0)
+	k.mu.Unlock()
+	if k.answered(c); len(abandoned) > 0 {
+		k.pool.reopen()
+	}
+	return nil
+}
+
+func (k *Link) answered(c *node.Conn) { k.setHealth(health{runID: c.RunID, version: c.Version}) }
+
+func (k *Link) setHealth(h health) {
+	k.mu.Lock()
+	old := k.health.Load()
+	switch {
+	case h.err != nil && old.err != nil:
+		h.since = old.since
+	case h.err != nil:
+		h.since = time.Now()
+		k.pool.Log.Error("node is down", "node", k.name, "addr", k.addr, "cause", h.err)
+	case old.err != nil:
+		k.pool.Log.Info("node is up", "node", k.name, "addr", k.addr)
+	}
+	k.health.Store(&h)
+	k.mu.Unlock()
+	if h.runID != old.runID {
+		k.pool.reopen()
+	}
+}
+
+func (k *Link) dial(role node.Role, generation string) (*node.Conn, error) {
+	c, err := k.pool.dialer.Dial(k.ctx, k.addr, node.Name{Role: role, Generation: generation, Owner: k.pool.name})
+	if err == nil {
+		k.answered(c)
+	}
+	return c, err
+}
+
+// Call runs f on a connection that is never fenced, so f must not touch keys'
+// values. It may run twice, if the first connection had died while idle.
+func (k *Link) Call(ctx context.Context, f func(*node.Conn) error) error {
+	select {
+	case c := <-k.idle:
+		if c.RunID != k.health.Load().runID {
+			c.Close()
+		} else if err := k.callOn(ctx, c, f); !node.IsClosed(err) || ctx.Err() != nil {
+			return err
+		}
+	default:
+	}
+	c, err := k.dial(node.Control, "")
+	if err != nil {
+		return err
+	}
+	return k.callOn(ctx, c, f)
+}
+
+func (k *Link) callOn(ctx context.Context, c *node.Conn, f func(*node.Conn) error) error {
+	stop := context.AfterFunc(ctx, c.Close)
+	err := f(c)
+	if stop() && err == nil {
+		c.Timeout = k.pool.Patience
+		select {
+		case k.idle <- c:
+			return nil
+		default:
+		}
+	}
+	c.Close()
+	return err
+}
+
+// Load reads what the node holds.
+func (k *Link) Load(ctx context.Context) (load node.Load, err error) {
+	if err := k.Err(); err != nil {
+		return load, err
+	}
+	err = k.Call(ctx, func(c *node.Conn) (err error) {
+		load, err = c.Load()
+		return err
+	})
+	return load, err
+}
+
+// Connect opens a connection for clients' commands. It is named, then the
+// proxy registers, then it catches up with the log. So a mover either finds
+// the connection when it fences, or has its marks seen before the first command.
+// The caller must route by a View taken after Connect returns.
+func (p *Pool) Connect(l *Layout, k *Link) (Socket, error) {
+	c, err := k.dial(node.Data, l.Generation)
+	if err != nil {
+		k.Suspect()
+		return Socket{}, err
+	}
+	if err := p.register(l.store); err != nil {
+		c.Close()
+		return Socket{}, err
+	}
+	fd, err := c.Detach()
+	return Socket{fd, c.ID, c.RunID}, err
+}
+
+func (p *Pool) register(s *store.Store) error {
+	ctx, cancel := p.callTimeout()
+	defer cancel()
+	if err := s.Register(ctx, p.name); err != nil {
+		return directoryError(err)
+	}
+	defer p.reack.raise()
+	return p.sync()
+}

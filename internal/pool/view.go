@@ -1,0 +1,96 @@
+package pool
+
+import (
+	"slices"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// recentChanges is how far back a late answer from the directory can still be judged.
+const recentChanges = 32
+
+// View is the pool as of one position in the directory's log. Only its cache changes.
+type View struct {
+	*Layout
+	Seq   uint64
+	Ready bool
+
+	unattended bool
+	entries    int64
+	cache      *cache
+	recent     []*Change     // oldest first, ending at Seq
+	over       chan struct{} // closed when another view replaces this one
+}
+
+// Layout is the part of a view that changes only with the topology.
+type Layout struct {
+	Generation string
+	Nodes      []*Node // the live ones
+
+	topology store.Topology
+	named    map[string]*Node
+	ids      [store.IDSpace]uint32 // of the live nodes, each at its remainder
+	store    *store.Store
+	mover    *mover.Mover
+}
+
+func (l *Layout) has(id uint32) bool { return id != 0 && l.ids[id%store.IDSpace] == id }
+
+// Node is a live node.
+type Node struct {
+	store.Node
+	Link *Link
+}
+
+// Clean reports whether the node is up, and is known to hold no strays.
+func (n *Node) Clean() bool {
+	h := n.Link.health.Load()
+	return h.err == nil && h.runID != "" && h.runID == n.RunID
+}
+
+// Open reports whether the node takes new keys.
+func (n *Node) Open() bool { return n.State == store.Active && n.Clean() && !n.Link.Unsettled() }
+
+// Cached returns a unit's node id modulo store.IDSpace, or 0.
+func (v *View) Cached(u store.Unit) uint32 { return v.cache.get(u) }
+
+// changedSince reports whether an entry read at log position seq may be out of date.
+func (v *View) changedSince(seq uint64, u store.Unit) bool {
+	for _, c := range slices.Backward(v.recent) {
+		if c.seq <= seq {
+			return false
+		}
+		if c.Touches(u) {
+			return true
+		}
+		if c.after <= seq {
+			return false
+		}
+	}
+	return seq < v.Seq
+}
+
+// Change is what some records of the log did.
+type Change struct {
+	// Barrier is the nodes whose commands in flight a mover waits for.
+	Barrier []uint32
+
+	after, seq uint64
+	units      map[store.Unit]struct{}
+	all        bool
+}
+
+// Touches reports whether the unit's entry may have changed.
+func (c *Change) Touches(u store.Unit) bool {
+	_, changed := c.units[u]
+	return changed || c.all
+}
+
+// A Follower holds connections to the nodes.
+type Follower interface {
+	// Changed is called, in order, once the View shows the change. It must not
+	// block. It calls done when every command that it routed earlier to the
+	// barrier's nodes has been answered, or its connection abandoned.
+	Changed(c *Change, done func())
+}

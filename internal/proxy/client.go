@@ -1,0 +1,176 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/ideaproxy/ideaproxy/internal/poll"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// Limits on one client.
+const (
+	maxInFlight  = 1024     // commands sent and not yet answered in order
+	maxUnsent    = 1 << 20  // of replies, before its commands stop being sent
+	maxReadAhead = 64 << 10 // of commands that cannot go yet, before it stops being read
+	maxUnread    = resp.MaxRequest + 1<<20
+	lingerFor    = time.Second
+)
+
+type client struct {
+	socket
+	id     int64
+	addr   string
+	name   string
+	authed bool
+	parser resp.Parser
+
+	head, tail *request // awaiting replies, in the order sent
+	inFlight   int
+
+	held    bool          // a whole command is at the front of in, and cannot go yet
+	until   until         // what it waits for
+	since   time.Duration // when that began; 0 if it has not waited
+	retryAt time.Duration // while parked
+	asking  bool          // for the directory's answer
+	covered int           // bytes of in that had arrived before the directory was asked
+	expired int           // bytes of in that had arrived when a wait ran out
+
+	touched   bool
+	ended     bool // nothing more is read
+	quit      bool // nothing more is run
+	lingering bool
+}
+
+func (l *loop) adopt(c *client, fd int) {
+	if err := l.attach(&c.socket, fd, c); err != nil {
+		l.pool.Log.Error("cannot watch a client", "cause", err)
+		l.server.clients.Add(-1)
+		return
+	}
+	l.clients[c] = struct{}{}
+}
+
+func (c *client) ready(l *loop, mode poll.Mode) {
+	l.touch(c)
+	var err error
+	switch {
+	case c.lingering:
+		_, err = l.fill(&c.socket, 16<<10)
+		l.stock.release(&c.in)
+	case mode&poll.Read != 0 && !c.ended:
+		// A client that has closed its writing half still gets its replies.
+		if _, err = l.fill(&c.socket, 16<<10); errors.Is(err, io.EOF) {
+			c.ended, err = true, nil
+		}
+	case mode&poll.Broken != 0:
+		err = io.EOF
+	}
+	if limit := c.inputLimit(); c.in.len() > limit {
+		l.pool.Log.Warn("closing a client that sent too much without reading or logging in", "client", c.addr, "limit", limit)
+		err = io.EOF
+	}
+	if err != nil {
+		l.drop(c)
+	}
+}
+
+func (c *client) inputLimit() int {
+	if !c.authed {
+		return 2 * maxReadAhead
+	}
+	return maxUnread
+}
+
+func (l *loop) touch(c *client) {
+	if !c.touched {
+		c.touched, l.touched = true, append(l.touched, c)
+	}
+}
+
+// serve dispatches a client's commands, in order, until one cannot go.
+func (l *loop) serve(c *client) {
+	if c.asking || c.retryAt != 0 {
+		return
+	}
+	for c.held = false; c.open && !c.quit && c.in.len() > 0; {
+		if c.inFlight >= maxInFlight || c.out.len() >= maxUnsent {
+			c.held = true
+			return
+		}
+		size, err := c.parser.Parse(c.in.bytes(), &l.cmd)
+		if err != nil {
+			l.replyError(c, "ERR "+err.Error())
+			c.quit = true
+		}
+		if size == 0 {
+			return
+		}
+		if h := l.dispatch(c); h != nil && l.wait(c, h) {
+			c.held = true
+			return
+		}
+		l.stock.consume(&c.in, size)
+		c.since, c.covered, c.expired = 0, c.covered-size, c.expired-size
+	}
+}
+
+func (l *loop) flushClients() {
+	clients := l.touched
+	l.touched = l.touched[:0] // refilled no faster than it is read
+	for _, c := range clients {
+		if c.touched = false; c.open {
+			l.flush(c)
+		}
+	}
+	clear(clients[len(l.touched):])
+}
+
+func (l *loop) flush(c *client) {
+	wasFull := c.out.len() >= maxUnsent
+	if _, err := l.drain(&c.socket); err != nil {
+		l.drop(c)
+		return
+	}
+	full := c.out.len() >= maxUnsent
+	if wasFull && !full {
+		l.touch(c)
+	}
+	if (c.quit || c.ended && !c.held) && c.head == nil && c.out.len() == 0 {
+		l.dismiss(c)
+		return
+	}
+	// A client may write all its commands before it reads any reply. To stop
+	// reading from it then would leave both sides waiting for ever.
+	read := !c.ended && (!c.held && !c.quit || c.in.len() < maxReadAhead || full)
+	if l.watch(&c.socket, read) != nil {
+		l.drop(c)
+	}
+}
+
+// dismiss closes a client that has had all its replies. Closing with input
+// unread would reset the connection and could destroy them, so that waits a little.
+func (l *loop) dismiss(c *client) {
+	if c.lingering {
+		if c.retryAt == 0 {
+			l.drop(c)
+		}
+		return
+	}
+	if n, _ := l.fill(&c.socket, 16<<10); n == 0 || unix.Shutdown(c.fd, unix.SHUT_WR) != nil || l.watch(&c.socket, true) != nil {
+		l.drop(c)
+		return
+	}
+	c.lingering, c.quit = true, true
+	l.park(c, lingerFor)
+}
+
+// drop closes a client now. Replies still to come are discarded.
+func (l *loop) drop(c *client) {
+	l.detach(&c.socket)
+	delete(l.clients, c)
+	l.server.clients.Add(-1)
+}

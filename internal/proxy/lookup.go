@@ -1,0 +1,160 @@
+package proxy
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// Limits on reading ahead in a pipeline for more units to ask about.
+const (
+	aheadCommands = 512
+	aheadUnits    = 4096 // in a batch
+)
+
+// lookups sends a loop's questions to the directory, one batch at a time. The
+// next fills meanwhile, so batches grow with the load.
+type lookups struct {
+	filling, spare *round // spare is nil while it is out
+	out            chan *round
+	answers        *pool.Batch // while its clients are being served
+}
+
+type round struct {
+	pool.Batch
+	clients []*client
+}
+
+func newLookups() lookups {
+	return lookups{filling: &round{}, spare: &round{}, out: make(chan *round, 1)}
+}
+
+// ask stops a client until the directory has answered for its next commands.
+func (l *loop) ask(c *client) {
+	r := l.lookups.filling
+	// If the last answers fell short, what was cached then has been evicted since. That could go on for ever.
+	again := c.covered > 0
+	r.clients, c.asking, c.covered = append(r.clients, c), true, 0
+	var ahead resp.Parser
+	for n := 0; n == 0 || n < aheadCommands && r.Len() < aheadUnits; n++ {
+		size, _ := ahead.Parse(c.in.bytes()[c.covered:], &l.cmd)
+		if size == 0 {
+			return
+		}
+		if c.covered += size; len(l.cmd.Args) == 0 {
+			continue
+		}
+		if spec := command.Lookup(l.cmd.Args); spec != nil && spec.Kind != command.Unsupported {
+			l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args)
+			l.askFor(&r.Batch, spec, size, again && n == 0)
+		}
+	}
+}
+
+func (l *loop) askFor(b *pool.Batch, spec *command.Spec, size int, evenCached bool) {
+	for _, key := range l.keys {
+		u, _ := l.pool.Naming.Unit(key)
+		switch {
+		case !evenCached && l.slots[l.view.Cached(u)] != nil:
+		case spec.Creates:
+			b.Claim(u, size/len(l.keys))
+		default:
+			b.Look(u)
+		}
+	}
+}
+
+func (l *loop) sendLookups() {
+	q := &l.lookups
+	if q.spare != nil && len(q.filling.clients) > 0 {
+		q.out <- q.filling
+		q.filling, q.spare = q.spare, nil
+	}
+}
+
+// resolve runs beside the loop.
+func (l *loop) resolve() {
+	for r := range l.lookups.out {
+		l.pool.Resolve(&r.Batch)
+		l.post(func() { l.answered(r) })
+	}
+}
+
+// answered uses the answers now or never: that a unit is absent is not
+// announced when it stops being true.
+func (l *loop) answered(r *round) {
+	l.lookups.answers = &r.Batch
+	for _, c := range r.clients {
+		c.asking = false
+		l.touch(c)
+		if l.serve(c); !c.asking {
+			c.covered = 0
+		}
+	}
+	clear(r.clients)
+	r.clients = r.clients[:0]
+	r.Reset()
+	l.lookups.answers, l.lookups.spare = nil, r
+}
+
+var (
+	holdForReserved = refuse("ERR keys that start with " + store.KeyPrefix + " are reserved for the directory")
+	holdForConflict = refuse("ERR the key has different values on two nodes; see `ideaproxy check`")
+	holdForView     = &hold{untilPatience, "TRYAGAIN the key is on a node that this proxy does not know yet"}
+)
+
+// locate returns the backend of a key's unit, or nil if the unit is absent.
+func (l *loop) locate(c *client, key []byte, u store.Unit) (*backend, *hold) {
+	if bytes.HasPrefix(key, []byte(store.KeyPrefix)) {
+		return nil, holdForReserved
+	}
+	// Answers come before the cache, so that one pipeline sees one truth about a unit.
+	answers := l.lookups.answers
+	if answers != nil && c.covered > 0 {
+		if entry, ok := answers.Answer(l.view, u); ok {
+			return l.follow(entry)
+		}
+	}
+	if b := l.slots[l.view.Cached(u)]; b != nil {
+		return b, nil
+	}
+	switch {
+	case !l.view.Ready:
+		return nil, directoryHold(l.pool.Problem())
+	case answers != nil && c.covered > 0 && answers.Err != nil:
+		return nil, directoryHold(answers.Err)
+	}
+	return nil, holdForEntry
+}
+
+func (l *loop) follow(e store.Entry) (*backend, *hold) {
+	b := l.backendOf(e.Node)
+	switch {
+	case e.Mark == store.Conflicted:
+		return nil, holdForConflict
+	case e.Mark == store.Moving:
+		for _, end := range []*backend{b, l.backendOf(uint32(e.Arg))} {
+			if end != nil && end.node.Link.Err() != nil {
+				return nil, nodeDown(end, end.node.Link.Err()) // the move cannot end without it
+			}
+		}
+		return nil, holdForMove
+	case b == nil && e.Node != 0:
+		return nil, holdForView
+	}
+	return b, nil
+}
+
+func directoryHold(err error) *hold {
+	if err == nil || errors.Is(err, store.ErrStale) {
+		err = store.ErrRebuilding
+	}
+	if errors.Is(err, store.ErrRebuilding) {
+		return &hold{untilPatience, "LOADING " + err.Error()}
+	}
+	return refuse("ERR " + err.Error())
+}

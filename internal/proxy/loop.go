@@ -1,0 +1,172 @@
+package proxy
+
+import (
+	"sync"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/poll"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// loop is one goroutine's share of the clients. Other goroutines reach it only through post.
+type loop struct {
+	server   *Server
+	pool     *pool.Pool
+	poller   *poll.Poller
+	handlers []handler // by descriptor
+	stock    stock
+	free     *request
+
+	mail     sync.Mutex
+	inbox    []func()
+	finished bool
+
+	now                time.Duration // since the server started, as of this turn
+	nextTick, nextTrim time.Duration
+	deadline           time.Duration // of the shutdown, once begun
+
+	view     *pool.View
+	slots    [store.IDSpace]*backend // by node id
+	backends []*backend              // those in slots, and retired ones still finishing
+	anyNode  int                     // into view.Nodes, in rotation
+	barrier  *barrier
+
+	clients   map[*client]struct{}
+	touched   []*client  // to serve and flush this turn
+	unflushed []*backend // written to this turn
+	parked    []*client
+	nextRetry time.Duration
+
+	lookups lookups
+
+	// Reused from one command to the next.
+	cmd     resp.Command
+	keys    [][]byte
+	scratch []byte
+	split   splitter
+}
+
+func newLoop(s *Server) (*loop, error) {
+	poller, err := poll.New()
+	if err != nil {
+		return nil, err
+	}
+	l := &loop{server: s, pool: s.Pool, poller: poller, view: s.Pool.View(), clients: map[*client]struct{}{}}
+	l.lookups = newLookups()
+	return l, nil
+}
+
+// post has the loop run f, and reports false if the loop has ended.
+func (l *loop) post(f func()) bool {
+	l.mail.Lock()
+	defer l.mail.Unlock()
+	if l.finished {
+		return false
+	}
+	if l.inbox = append(l.inbox, f); len(l.inbox) == 1 {
+		l.poller.Wake()
+	}
+	return true
+}
+
+func (l *loop) run() {
+	go l.resolve()
+	for l.deadline == 0 || (l.now < l.deadline && l.busy()) {
+		l.turn()
+	}
+	l.finish()
+}
+
+// turn reads all that is ready, routes it, and writes each socket once.
+func (l *loop) turn() {
+	events, err := l.poller.Wait(l.idleFor())
+	if err != nil {
+		panic(err) // only a bad descriptor or argument, which is a bug
+	}
+	l.now = time.Since(l.server.started)
+	l.refresh()
+	for _, e := range events {
+		if h := l.handlers[e.FD]; h != nil {
+			h.ready(l, e.Ready)
+		}
+	}
+	l.readMail()
+	if l.now >= l.nextTick {
+		l.tick()
+	}
+	l.unpark()
+
+	for i := 0; i < len(l.touched); i++ { // serving one client may touch another
+		l.serve(l.touched[i])
+	}
+	l.sendLookups()
+	l.flushBackends()
+	l.flushClients()
+	l.passBarrier()
+}
+
+func (l *loop) idleFor() time.Duration {
+	switch {
+	case len(l.touched) > 0 || len(l.unflushed) > 0:
+		return 0
+	case len(l.parked) > 0:
+		return min(l.nextTick, l.nextRetry) - l.now
+	}
+	return l.nextTick - l.now
+}
+
+func (l *loop) readMail() {
+	l.mail.Lock()
+	inbox := l.inbox
+	l.inbox = nil
+	l.mail.Unlock()
+	for _, f := range inbox {
+		l.refresh() // what was true when it was posted must be true in the view
+		f()
+	}
+}
+
+func (l *loop) tick() {
+	l.nextTick = l.now + min(max(l.pool.Patience/20, time.Millisecond), 100*time.Millisecond)
+	l.tendBackends()
+	if l.now >= l.nextTrim {
+		l.nextTrim = l.now + time.Second
+		l.stock.trim()
+		// These point into buffers, and may be as long as the largest command.
+		l.cmd, l.keys, l.scratch, l.split = resp.Command{}, nil, nil, splitter{}
+	}
+}
+
+func (l *loop) beginShutdown() {
+	l.deadline = l.now + shutdownGrace
+	for c := range l.clients {
+		c.ready(l, poll.Read) // what has arrived counts as in flight
+		c.ended = true
+	}
+}
+
+func (l *loop) busy() bool {
+	for _, b := range l.backends {
+		if b.head != nil {
+			return true
+		}
+	}
+	return len(l.clients) > 0
+}
+
+func (l *loop) finish() {
+	l.mail.Lock()
+	l.finished = true
+	l.mail.Unlock()
+	l.readMail()
+	for c := range l.clients {
+		l.drop(c)
+	}
+	for _, b := range l.backends {
+		l.disconnect(b, "")
+	}
+	close(l.lookups.out)
+	l.poller.Close()
+}

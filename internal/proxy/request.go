@@ -1,0 +1,96 @@
+package proxy
+
+import (
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// request is a reply that is due: to a client, from a backend, or both.
+type request struct {
+	client *client  // nil for a part of a split command
+	next   *request // in the client's queue, or the loop's free list
+	behind *request // in the backend's queue
+	sent   time.Duration
+
+	done  bool
+	reply buffer // once done, while earlier replies are still due
+	whole *split // that this is a part of
+}
+
+func (l *loop) newRequest() *request {
+	r := l.free
+	if r == nil {
+		return &request{}
+	}
+	l.free, r.next = r.next, nil
+	return r
+}
+
+func (l *loop) recycle(r *request) {
+	if r.reply.b != nil {
+		l.stock.release(&r.reply)
+	}
+	*r = request{next: l.free}
+	l.free = r
+}
+
+// expect takes the next place in a client's order of replies.
+func (l *loop) expect(c *client) *request {
+	r := l.newRequest()
+	r.client = c
+	if c.head == nil {
+		c.head = r
+	} else {
+		c.tail.next = r
+	}
+	c.tail = r
+	c.inFlight++
+	return r
+}
+
+// deliver completes a request, and passes on every reply that is now in order.
+func (l *loop) deliver(r *request, reply []byte) {
+	c := r.client
+	if c == nil || r != c.head {
+		l.stock.write(&r.reply, reply)
+		if r.done = true; r.whole != nil {
+			l.gotPart(r.whole)
+		}
+		return
+	}
+	for {
+		if c.open {
+			l.output(c, reply)
+		}
+		c.head = r.next
+		c.inFlight--
+		l.recycle(r)
+		if r = c.head; r == nil || !r.done {
+			l.touch(c)
+			return
+		}
+		reply = r.reply.bytes()
+	}
+}
+
+func (l *loop) output(c *client, data []byte) {
+	if c.out.b == nil {
+		l.stock.reserve(&c.out, max(len(data), 4<<10))
+	}
+	l.stock.write(&c.out, data)
+}
+
+// reply answers the client's current command from the proxy itself.
+func (l *loop) reply(c *client, reply []byte) {
+	if c.head == nil {
+		l.output(c, reply)
+	} else {
+		l.deliver(l.expect(c), reply)
+	}
+}
+
+func (l *loop) replyError(c *client, message string) {
+	l.scratch = resp.AppendError(l.scratch[:0], message)
+	l.reply(c, l.scratch)
+}

@@ -1,0 +1,150 @@
+package proxy
+
+import (
+	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+const absent = -1 // the part of a key that no node has
+
+// split is a command that was sent to several nodes in parts.
+type split struct {
+	kind    command.Kind
+	request *request
+	parts   []*request
+	left    int
+	order   []int16 // the part of each key, for MGET
+}
+
+// splitter is the room that a loop works in while it splits a command.
+type splitter struct {
+	order []int16
+	parts []part
+	rests [][]byte
+	spare []*split
+}
+
+type part struct {
+	backend *backend
+	args    int
+	frame   buffer
+}
+
+// scatter sends each node its keys of an MGET, MSET, DEL or the like: all parts or none.
+func (l *loop) scatter(c *client, spec *command.Spec) *hold {
+	args, stride := l.cmd.Args[1:], 1
+	if spec.Kind == command.SplitSet {
+		if stride = 2; len(args)%2 != 0 {
+			return wrongArity(spec.Name)
+		}
+	}
+	if h := l.assign(c, spec, args, stride); h != nil {
+		return h
+	}
+	order, parts := l.split.order, l.split.parts
+	if len(parts) == 1 && parts[0].args == len(args) {
+		return l.forwardTo(c, parts[0].backend)
+	}
+	for _, p := range parts {
+		if h := l.usable(p.backend); h != nil {
+			return h
+		}
+	}
+	for i := range parts {
+		p := &parts[i]
+		l.stock.reserve(&p.frame, 64)
+		p.frame.b = resp.AppendBulk(resp.AppendArray(p.frame.b, 1+p.args), spec.Name)
+	}
+	for i, arg := range args {
+		if at := order[i/stride]; at != absent {
+			frame := &parts[at].frame
+			l.stock.reserve(frame, len(arg)+16)
+			frame.b = resp.AppendBulk(frame.b, arg)
+		}
+	}
+	s := l.newSplit()
+	s.kind, s.request, s.left, s.order = spec.Kind, l.expect(c), len(parts)+1, append(s.order, order...)
+	for i := range parts {
+		r := l.newRequest()
+		r.whole, s.parts = s, append(s.parts, r)
+		l.send(parts[i].backend, r, parts[i].frame.bytes())
+		l.stock.release(&parts[i].frame)
+	}
+	l.gotPart(s) // there may be none
+	return nil
+}
+
+// assign gives each key to the part for its node.
+func (l *loop) assign(c *client, spec *command.Spec, args [][]byte, stride int) *hold {
+	w := &l.split
+	w.order, w.parts = w.order[:0], w.parts[:0]
+	for i := 0; i < len(args); i += stride {
+		u, _ := l.pool.Naming.Unit(args[i])
+		b, h := l.locate(c, args[i], u)
+		switch {
+		case h != nil:
+			return h
+		case b == nil && spec.Creates:
+			return holdForOpen
+		case b == nil:
+			w.order = append(w.order, absent)
+			continue
+		case b.part >= len(w.parts) || w.parts[b.part].backend != b:
+			b.part, w.parts = len(w.parts), append(w.parts, part{backend: b})
+		}
+		w.parts[b.part].args += stride
+		w.order = append(w.order, int16(b.part))
+	}
+	return nil
+}
+
+func (l *loop) newSplit() *split {
+	spare := l.split.spare
+	if len(spare) == 0 {
+		return &split{}
+	}
+	l.split.spare = spare[:len(spare)-1]
+	return spare[len(spare)-1]
+}
+
+func (l *loop) gotPart(s *split) {
+	if s.left--; s.left > 0 {
+		return
+	}
+	l.scratch = l.join(l.scratch[:0], s)
+	l.deliver(s.request, l.scratch)
+	for _, r := range s.parts {
+		l.recycle(r)
+	}
+	*s = split{parts: s.parts[:0], order: s.order[:0]}
+	l.split.spare = append(l.split.spare, s)
+}
+
+// join appends the reply to the whole command. An error in any part is that reply.
+func (l *loop) join(dst []byte, s *split) []byte {
+	sum, rests := int64(0), l.split.rests[:0]
+	for _, r := range s.parts {
+		reply := r.reply.bytes()
+		if reply[0] == '-' {
+			return append(dst, reply...)
+		}
+		n, rest := resp.Header(reply)
+		sum, rests = sum+n, append(rests, rest)
+	}
+	l.split.rests = rests
+	switch s.kind {
+	case command.SplitSet:
+		return append(dst, replyOK...)
+	case command.SplitCount:
+		return resp.AppendInt(dst, sum)
+	}
+	dst = resp.AppendArray(dst, len(s.order))
+	for _, at := range s.order {
+		value := replyNull
+		if at != absent {
+			value, rests[at] = resp.Cut(rests[at])
+		}
+		dst = append(dst, value...)
+	}
+	return dst
+}

@@ -1,0 +1,221 @@
+// Package proxytest gives tests a pool of real Redis servers, and proxies for it in the test's own process.
+package proxytest
+
+import (
+	"fmt"
+	"log/slog"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// Rig is a pool's servers. Change its fields before starting a proxy.
+type Rig struct {
+	Nodes     []*redistest.Server // named n0, n1 and so on
+	Directory *redistest.Server
+	Config    config.Pool
+	Options   proxy.Options
+
+	t testing.TB
+}
+
+// New starts a directory, and nodes with any extra redis-server arguments.
+func New(t testing.TB, nodes int, args ...string) *Rig {
+	t.Helper()
+	r := &Rig{Nodes: redistest.StartN(t, nodes, args...), Directory: redistest.Start(t), t: t}
+	r.Config = config.Pool{
+		Name: "alpha", Listen: config.Listen{Network: "tcp", Address: "127.0.0.1:0"}, HashTag: "{}",
+		Directory: r.Directory.URL(), UnitBits: 64, CacheKeys: 1 << 20,
+		ServerFailureLimit: 1, ServerRetryTimeout: 100 * time.Millisecond,
+	}
+	for i, n := range r.Nodes {
+		r.Config.Servers = append(r.Config.Servers, config.Server{Name: Name(i), Addr: n.Addr, Weight: 1})
+	}
+	r.Options.Logger = slog.New(slog.NewTextHandler(t.Output(), nil))
+	r.Options.Threads = 2
+	return r
+}
+
+// Name returns the name of node i.
+func Name(i int) string { return fmt.Sprint("n", i) }
+
+// Counts returns each node's DBSIZE.
+func (r *Rig) Counts() (counts []int64) {
+	for _, n := range r.Nodes {
+		counts = append(counts, n.Keys())
+	}
+	return counts
+}
+
+// Holders returns the indexes of the nodes that have a key.
+func (r *Rig) Holders(key string) (nodes []int) {
+	r.t.Helper()
+	for i, n := range r.Nodes {
+		found, err := n.Client.Exists(r.t.Context(), key).Result()
+		if err != nil {
+			r.t.Fatal(err)
+		}
+		if found > 0 {
+			nodes = append(nodes, i)
+		}
+	}
+	return nodes
+}
+
+// Proxy is a running proxy. It stops with the test.
+type Proxy struct {
+	*proxy.Server
+	Client *redis.Client // never retries
+
+	rig *Rig
+}
+
+// Launch starts a proxy, which may not be ready yet.
+func (r *Rig) Launch() *Proxy {
+	r.t.Helper()
+	s, err := proxy.Start(r.Config, r.Options)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	client := redis.NewClient(&redis.Options{
+		Network: s.Addr().Network(), Addr: s.Addr().String(), Password: r.Config.RedisAuth,
+		Protocol: 2, MaxRetries: -1, ReadTimeout: time.Minute,
+	})
+	r.t.Cleanup(func() {
+		client.Close()
+		s.Close()
+	})
+	return &Proxy{Server: s, Client: client, rig: r}
+}
+
+// Start starts a proxy and waits until it is ready.
+func (r *Rig) Start() *Proxy {
+	r.t.Helper()
+	p := r.Launch()
+	p.AwaitReady()
+	return p
+}
+
+// AwaitReady waits until the proxy has a whole directory.
+func (p *Proxy) AwaitReady() {
+	p.rig.t.Helper()
+	redistest.Eventually(p.rig.t, "the proxy to be ready", func() bool { return p.Pool.Problem() == nil })
+}
+
+// AwaitState waits until Status shows node i in a state; "" stands for retired.
+func (p *Proxy) AwaitState(i int, state string) {
+	p.rig.t.Helper()
+	redistest.Eventually(p.rig.t, Name(i)+" to be "+state, func() bool {
+		for _, n := range p.Pool.Status(p.rig.t.Context()).Nodes {
+			if n.Name == Name(i) {
+				return n.State == state
+			}
+		}
+		return state == ""
+	})
+}
+
+// Key returns the name of the i'th key that Fill writes. Its value is Key(i) too.
+func Key(i int) string { return fmt.Sprint("key:", i) }
+
+// Fill writes the keys numbered from first up to end.
+func (p *Proxy) Fill(first, end int) {
+	p.rig.t.Helper()
+	c := p.Dial()
+	defer c.Close()
+	for i := first; i < end; i++ {
+		c.Send("SET", Key(i), Key(i))
+	}
+	for i := first; i < end; i++ {
+		if got := c.Receive(); got != "+OK\r\n" {
+			p.rig.t.Fatalf("SET %s: %q", Key(i), got)
+		}
+	}
+}
+
+// Verify reads back what Fill wrote.
+func (p *Proxy) Verify(first, end int) {
+	p.rig.t.Helper()
+	c := p.Dial()
+	defer c.Close()
+	for i := first; i < end; i++ {
+		c.Send("GET", Key(i))
+	}
+	for i := first; i < end; i++ {
+		if got := c.Receive(); got != Bulk(Key(i)) {
+			p.rig.t.Fatalf("GET %s: %q", Key(i), got)
+		}
+	}
+}
+
+// Dial opens a raw connection to the proxy.
+func (p *Proxy) Dial() *Conn {
+	p.rig.t.Helper()
+	return Dial(p.rig.t, p.Addr().String())
+}
+
+// Quiet is a mover.Progress that shows nothing.
+func Quiet(string, int64, int64) {}
+
+// Must runs an operator's job, and fails the test if it fails.
+func (p *Proxy) Must(job func(*mover.Mover) error) {
+	p.rig.t.Helper()
+	if err := p.Pool.Operate(job); err != nil {
+		p.rig.t.Fatal(err)
+	}
+}
+
+// Add starts one more node and adds it to the pool.
+func (p *Proxy) Add(args ...string) *redistest.Server {
+	p.rig.t.Helper()
+	r := p.rig
+	s := redistest.Start(r.t, args...)
+	n := store.Node{Name: Name(len(r.Nodes)), Addr: s.Addr, Weight: 1}
+	r.Nodes = append(r.Nodes, s)
+	p.Must(func(m *mover.Mover) error { return m.Add(r.t.Context(), n, mover.AddOptions{}) })
+	return s
+}
+
+// Drain drains node i.
+func (p *Proxy) Drain(i int, o mover.MoveOptions) (report mover.MoveReport, err error) {
+	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
+		report, err = m.Drain(p.rig.t.Context(), Name(i), o, Quiet)
+		return err
+	})
+	return report, err
+}
+
+// Rebalance levels the nodes.
+func (p *Proxy) Rebalance(o mover.MoveOptions) (report mover.MoveReport, err error) {
+	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
+		report, err = m.Rebalance(p.rig.t.Context(), o, Quiet)
+		return err
+	})
+	return report, err
+}
+
+// Sweep drops dead entries.
+func (p *Proxy) Sweep() (report mover.SweepReport, err error) {
+	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
+		report, err = m.Sweep(p.rig.t.Context(), false, Quiet)
+		return err
+	})
+	return report, err
+}
+
+// Check compares the nodes with the directory.
+func (p *Proxy) Check(fix bool) (report mover.CheckReport) {
+	p.rig.t.Helper()
+	p.Must(func(m *mover.Mover) (err error) {
+		report, err = m.Check(p.rig.t.Context(), fix, Quiet)
+		return err
+	})
+	return report
+}
