@@ -2,7 +2,6 @@ package proxy_test
 
 import (
 	"errors"
-	"strings"
 	"testing"
 	"time"
 
@@ -12,41 +11,24 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-// keyOn returns one of the first keys of Fill that node i holds.
-func keyOn(t *testing.T, rig *proxytest.Rig, i int) string {
-	t.Helper()
-	key, err := rig.Nodes[i].Client.RandomKey(t.Context()).Result()
-	if err != nil {
-		t.Fatal(err)
-	}
-	return key
-}
-
-func awaitReply(t *testing.T, c *proxytest.Conn, command, prefix string) {
-	t.Helper()
-	redistest.Eventually(t, command+" to give "+prefix, func() bool {
-		return strings.HasPrefix(c.Do(strings.Fields(command)...), prefix)
-	})
-}
-
 func TestADeadNodeFailsOnlyItsOwnKeys(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 3, "--appendonly", "yes", "--appendfsync", "always")
 	p := rig.Start()
 	p.Fill(0, 30)
-	lost, kept := keyOn(t, rig, 0), keyOn(t, rig, 1)
+	lost, kept := rig.KeyOn(0), rig.KeyOn(1)
 	rig.Nodes[0].Kill()
 	p.AwaitState(0, "down")
 
 	c := p.Dial()
-	awaitReply(t, c, "GET "+lost, "-ERR cannot reach node n0")
+	c.Await("GET "+lost, "-ERR cannot reach node n0")
 	c.Want("MSET "+kept+" changed "+lost+" changed", "-ERR cannot reach node n0")
 	c.Want("GET "+kept, proxytest.Bulk(kept))
 	p.Fill(30, 330)
 
 	rig.Nodes[0].Restart()
 	p.AwaitState(0, "active")
-	awaitReply(t, c, "GET "+lost, proxytest.Bulk(lost))
+	c.Await("GET "+lost, proxytest.Bulk(lost))
 	p.Fill(330, 1330)
 	if counts := rig.Counts(); counts[0] < 400 {
 		t.Errorf("the node did not catch up: %v", counts)
@@ -61,13 +43,13 @@ func TestAHungNodeTimesOutAndItsLateReplyReachesNobody(t *testing.T) {
 	p.Close()
 	rig.Config.Timeout = 400 * time.Millisecond
 	c := rig.Start().Dial()
-	hung, well := keyOn(t, rig, 0), keyOn(t, rig, 1)
-	awaitReply(t, c, "EXISTS "+hung+" "+well, ":2")
+	hung, well := rig.KeyOn(0), rig.KeyOn(1)
+	c.Await("EXISTS "+hung+" "+well, ":2")
 
 	rig.Nodes[0].Pause()
 	c.Want("MGET "+well+" "+hung, "-ERR node n0 did not answer within 400ms")
 	c.Want("GET "+hung, "-ERR ")
-	awaitReply(t, c, "GET "+well, proxytest.Bulk(well))
+	c.Await("GET "+well, proxytest.Bulk(well))
 	rig.Nodes[0].Resume()
 	redistest.Eventually(t, "the node's own reply", func() bool {
 		got := c.Do("STRLEN", hung)
@@ -92,27 +74,26 @@ func TestANodesOwnErrorsPassThrough(t *testing.T) {
 
 	spinner := proxytest.Dial(t, rig.Nodes[0].Addr)
 	spinner.SendRaw("EVAL 'while true do end' 0\r\n")
-	awaitReply(t, c, "GET k", "-BUSY Redis is busy")
+	c.Await("GET k", "-BUSY Redis is busy")
 	direct.Want("SCRIPT KILL", "+OK")
-	awaitReply(t, c, "GET k", "$1")
+	c.Await("GET k", "$1")
 
 	direct.Want("DEBUG POPULATE 2000", "+OK")
 	direct.Want("CONFIG SET key-load-delay 1000 loading-process-events-interval-bytes 1024", "+OK")
 	direct.SendRaw("DEBUG RELOAD\r\n")
-	awaitReply(t, c, "GET k", "-LOADING Redis is loading")
+	c.Await("GET k", "-LOADING Redis is loading")
 }
 
 func TestCloseFinishesWhatIsInFlight(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 1)
-	relay := redistest.NewRelay(t, rig.Nodes[0].Addr)
-	rig.Config.Servers[0].Addr = relay.Addr
+	relay := rig.Relay(0)
 	p := rig.Start()
 	c, idle := p.Dial(), p.Dial()
 	c.Want("INCR n", ":1")
 	relay.HoldReplies()
 	c.SendRaw("INCR n\r\nINCR n\r\n")
-	awaitReply(t, proxytest.Dial(t, rig.Nodes[0].Addr), "GET n", proxytest.Bulk("3"))
+	proxytest.Dial(t, rig.Nodes[0].Addr).Await("GET n", proxytest.Bulk("3"))
 
 	go p.Close()
 	idle.ExpectClosed()
@@ -136,7 +117,7 @@ func TestCachedKeysOutliveTheDirectory(t *testing.T) {
 	c.Want("SET other v", "-ERR the directory is unavailable")
 
 	rig.Directory.Restart()
-	awaitReply(t, c, "SET other v", "+OK")
+	c.Await("SET other v", "+OK")
 	p.Verify(0, 100)
 }
 
@@ -147,7 +128,7 @@ func TestAProxyWaitsForADirectoryThatStartsLate(t *testing.T) {
 	c := rig.Launch().Dial()
 	c.Want("GET k", "-ERR the directory is unavailable")
 	rig.Directory.Restart()
-	awaitReply(t, c, "SET k v", "+OK")
+	c.Await("SET k v", "+OK")
 }
 
 func TestAProxyThatDisagreesWithTheDirectoryDoesNotStart(t *testing.T) {

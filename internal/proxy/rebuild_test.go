@@ -56,10 +56,10 @@ func TestARebuildWaitsForANodeThatIsDown(t *testing.T) {
 	plant(t, rig.Nodes[1], 0, 1)
 	rig.Nodes[1].Kill()
 	c := rig.Launch().Dial()
-	awaitReply(t, c, "GET key:0", "-LOADING the directory is being rebuilt, and waits for node n1")
+	c.Await("GET key:0", "-LOADING the directory is being rebuilt, and waits for node n1")
 	c.Want("SET key:0 other", "-LOADING")
 	rig.Nodes[1].Restart()
-	awaitReply(t, c, "GET key:0", proxytest.Bulk("key:0"))
+	c.Await("GET key:0", proxytest.Bulk("key:0"))
 }
 
 func TestAMistypedFirstConfigCanBeCorrected(t *testing.T) {

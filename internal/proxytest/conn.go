@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -119,4 +120,12 @@ func (c *Conn) ExpectClosed() {
 	if got := c.Receive(); got != "" {
 		c.t.Fatalf("got %.300q, want a close", got)
 	}
+}
+
+// Await repeats a command until its reply starts with prefix.
+func (c *Conn) Await(command, prefix string) {
+	c.t.Helper()
+	redistest.Eventually(c.t, command+" to give "+prefix, func() bool {
+		return strings.HasPrefix(c.Do(strings.Fields(command)...), prefix)
+	})
 }

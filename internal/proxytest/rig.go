@@ -69,6 +69,23 @@ func (r *Rig) Holders(key string) (nodes []int) {
 	return nodes
 }
 
+// KeyOn returns some key that node i holds.
+func (r *Rig) KeyOn(i int) string {
+	r.t.Helper()
+	key, err := r.Nodes[i].Client.RandomKey(r.t.Context()).Result()
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return key
+}
+
+// Relay puts a relay in front of node i, for the proxies started from now on.
+func (r *Rig) Relay(i int) *redistest.Relay {
+	relay := redistest.NewRelay(r.t, r.Nodes[i].Addr)
+	r.Config.Servers[i].Addr = relay.Addr
+	return relay
+}
+
 // Proxy is a running proxy. It stops with the test.
 type Proxy struct {
 	*proxy.Server
