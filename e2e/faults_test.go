@@ -1,0 +1,144 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
+)
+
+// target is what a fault strikes. Faults overlap only on different kinds of target.
+type target int
+
+const (
+	aProxy target = iota
+	aDirectoryLink
+	aNodeLink
+	theDirectory
+	targets
+)
+
+type fault struct {
+	name   string
+	target target
+	inject func(*round) (undo func())
+}
+
+var faults = []fault{
+	{"kill proxy", aProxy, (*round).killProxy},
+	{"stop proxy", aProxy, (*round).stopProxy},
+	{"kill mover", aProxy, trapMover(syscall.SIGKILL)},
+	{"stop mover", aProxy, trapMover(syscall.SIGSTOP)},
+	{"cut directory link", aDirectoryLink, onDirectoryLink((*redistest.Relay).Cut)},
+	{"hold directory link", aDirectoryLink, onDirectoryLink((*redistest.Relay).Hold)},
+	{"hold directory replies", aDirectoryLink, onDirectoryLink((*redistest.Relay).HoldReplies)},
+	{"cut node link", aNodeLink, onNodeLink((*redistest.Relay).Cut)},
+	{"hold node link", aNodeLink, onNodeLink((*redistest.Relay).Hold)},
+	{"hold node replies", aNodeLink, onNodeLink((*redistest.Relay).HoldReplies)},
+	{"hold open node connections", aNodeLink, onNodeLink((*redistest.Relay).HoldOpen)},
+	{"restart directory empty", theDirectory, (*round).restartEmpty},
+	{"restart directory from snapshot", theDirectory, (*round).restartFromSnapshot},
+	{"flush directory", theDirectory, (*round).flush},
+}
+
+func (r *round) killProxy() func() {
+	i := r.choose("proxy", len(r.proxies))
+	r.proxies[i].kill()
+	return func() { r.restart(i) }
+}
+
+func (r *round) stopProxy() func() {
+	p := r.proxies[r.choose("proxy", len(r.proxies))]
+	p.stop()
+	return p.resume
+}
+
+// trapMover halts the proxy that last got a job, if it soon reaches a random step.
+func trapMover(signal syscall.Signal) func(*round) func() {
+	steps := append(slices.Clone(moveSteps), mover.Listed, mover.SweepMarked, mover.Scanned)
+	return func(r *round) func() {
+		r.mu.Lock()
+		i := r.operating
+		r.mu.Unlock()
+		p, step := r.proxies[i], steps[r.rng.IntN(len(steps))]
+		must(r.t, await(p.arm(Trap{step, signal})))
+		for start := time.Now(); !p.halted() && time.Since(start) < 300*time.Millisecond; {
+			time.Sleep(5 * time.Millisecond)
+		}
+		r.note(fmt.Sprintf("p%d has a trap at %s", i, step))
+		return func() {
+			if p.halted() {
+				r.count("movers halted", 1)
+			}
+			disarm := p.arm(Trap{})
+			redistest.Eventually(r.t, "the trap to be disarmed", func() bool {
+				p.resume()
+				return len(disarm.Done) > 0
+			})
+			if (<-disarm.Done).Error != nil {
+				r.restart(i)
+			}
+		}
+	}
+}
+
+func onDirectoryLink(fail func(*redistest.Relay)) func(*round) func() {
+	return func(r *round) func() {
+		relay := r.directoryLinks[r.choose("proxy", len(r.directoryLinks))]
+		fail(relay)
+		return relay.Heal
+	}
+}
+
+func onNodeLink(fail func(*redistest.Relay)) func(*round) func() {
+	return func(r *round) func() {
+		relay := r.nodeLinks[r.choose("node", len(r.nodeLinks))]
+		fail(relay)
+		return relay.Heal
+	}
+}
+
+func (r *round) restartEmpty() func() {
+	r.Directory.Kill()
+	if err := os.Remove(r.dumpFile); !errors.Is(err, fs.ErrNotExist) {
+		must(r.t, err)
+	}
+	return r.Directory.Restart
+}
+
+func (r *round) restartFromSnapshot() func() {
+	r.snapshot()
+	r.Directory.Kill()
+	must(r.t, os.WriteFile(r.dumpFile, r.snapshots[r.choose("snapshot", len(r.snapshots)-1)], 0o600))
+	return r.Directory.Restart
+}
+
+func (r *round) flush() func() {
+	r.snapshot()
+	must(r.t, r.Directory.Client.FlushAll(r.t.Context()).Err())
+	return func() {}
+}
+
+func (r *round) snapshot() {
+	dir, err := r.Directory.Client.ConfigGet(r.t.Context(), "dir").Result()
+	must(r.t, err)
+	must(r.t, r.Directory.Client.Save(r.t.Context()).Err())
+	r.dumpFile = filepath.Join(dir["dir"], "dump.rdb")
+	dump, err := os.ReadFile(r.dumpFile)
+	must(r.t, err)
+	r.snapshots = append(r.snapshots, dump)
+}
+
+// choose draws a number below n, and logs it.
+func (r *round) choose(what string, n int) int {
+	i := r.rng.IntN(n)
+	r.note(fmt.Sprintf("it strikes %s %d", what, i))
+	return i
+}
