@@ -1,0 +1,128 @@
+// Package admin is the proxy's HTTP server for health checks and operators,
+// and the client that the operator commands use.
+package admin
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+)
+
+const (
+	// DefaultAddr is where the operator commands look for a server.
+	DefaultAddr = "127.0.0.1:22280"
+	// TokenVariable names the environment variable that holds the bearer token.
+	TokenVariable = "IDEAPROXY_ADMIN_TOKEN"
+)
+
+const (
+	maxKey    = 64 << 10
+	maxHeader = 4 * maxKey // percent-encoding can triple a key
+	maxBody   = 64 << 10
+	maxReply  = 64 << 20 // for a reply, or one line of a job's
+)
+
+// Status is the reply of /v1/status.
+type Status struct {
+	Pools []pool.Status `json:"pools"`
+}
+
+// Node is the result of adding a node.
+type Node struct {
+	Name   string `json:"name"`
+	Addr   string `json:"addr"`
+	Weight int    `json:"weight"`
+}
+
+// Progress is how far a job has come. Total is 0 when unknown.
+type Progress struct {
+	Stage string `json:"stage"`
+	Done  int64  `json:"done"`
+	Total int64  `json:"total"`
+}
+
+// event is one line of a job's stream. One field is set.
+type event[Result any] struct {
+	Progress *Progress `json:"progress,omitempty"`
+	Result   *Result   `json:"result,omitempty"`
+	Error    string    `json:"error,omitempty"`
+}
+
+// failure is the body of a refusal.
+type failure struct {
+	Error string `json:"error"`
+}
+
+// A request is the body of a job.
+type request interface {
+	validate() error
+}
+
+type addRequest struct {
+	Server string `json:"server"` // a line of the config's servers
+	mover.AddOptions
+}
+
+func (r addRequest) validate() error {
+	if _, err := config.ParseServer(r.Server); err != nil {
+		return fmt.Errorf("server: %w", err)
+	}
+	return nil
+}
+
+type drainRequest struct {
+	Node string `json:"node"`
+	mover.MoveOptions
+}
+
+func (r drainRequest) validate() error {
+	if r.Node == "" {
+		return errors.New("name the node to drain")
+	}
+	return validLimits(r.MoveOptions)
+}
+
+type rebalanceRequest struct {
+	mover.MoveOptions
+}
+
+func (r rebalanceRequest) validate() error {
+	if r.Force {
+		return errors.New("force is for a drain only")
+	}
+	return validLimits(r.MoveOptions)
+}
+
+func validLimits(o mover.MoveOptions) error {
+	if o.Rate < 0 || o.MaxBytes < 0 {
+		return errors.New("the rate and the size limit cannot be negative")
+	}
+	return nil
+}
+
+type sweepRequest struct {
+	DryRun bool `json:"dry_run"`
+}
+
+func (sweepRequest) validate() error { return nil }
+
+type checkRequest struct {
+	Fix bool `json:"fix"`
+}
+
+func (checkRequest) validate() error { return nil }
+
+// resolveRequest has no key: JSON cannot hold every string of bytes, and a query can.
+type resolveRequest struct {
+	Node string `json:"node"`
+}
+
+func (r resolveRequest) validate() error {
+	if r.Node == "" {
+		return errors.New("name the node whose copy to keep")
+	}
+	return nil
+}

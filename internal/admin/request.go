@@ -1,0 +1,150 @@
+package admin
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"mime"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+)
+
+// handler answers an error in JSON: a refusal with its status, any other with 503.
+type handler func(http.ResponseWriter, *http.Request) error
+
+func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	err := h(w, r)
+	if err == nil {
+		return
+	}
+	status := http.StatusServiceUnavailable
+	if refused, ok := errors.AsType[*refusal](err); ok {
+		status = refused.status
+	}
+	reply(w, status, failure{err.Error()})
+}
+
+type refusal struct {
+	status int
+	text   string
+}
+
+func (r *refusal) Error() string { return r.text }
+
+func refuse(status int, format string, args ...any) error {
+	return &refusal{status, fmt.Sprintf(format, args...)}
+}
+
+func reply[Body any](w http.ResponseWriter, status int, body Body) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // fails only if the client has left
+}
+
+// target is what a request's query names.
+type target struct {
+	pool *pool.Pool
+	key  string
+}
+
+// scope says whether a route is about a whole pool or one key of it.
+type scope bool
+
+const (
+	wholePool scope = false
+	oneKey    scope = true
+)
+
+func (s *Server) target(r *http.Request, about scope) (target, error) {
+	known := []string{"pool"}
+	if about == oneKey {
+		known = append(known, "key")
+	}
+	query, err := parseQuery(r, known...)
+	switch {
+	case err != nil:
+		return target{}, err
+	case about == oneKey && !query.Has("key"):
+		return target{}, refuse(http.StatusBadRequest, `the parameter "key" is missing`)
+	case len(query.Get("key")) > maxKey:
+		return target{}, refuse(http.StatusBadRequest, "the key is over %d bytes", maxKey)
+	}
+	pools, err := s.choose(query.Get("pool"))
+	if err != nil {
+		return target{}, err
+	}
+	if len(pools) != 1 {
+		return target{}, refuse(http.StatusBadRequest, "name a pool with --pool or ?pool=: this proxy has %s", s.poolNames())
+	}
+	return target{pools[0], query.Get("key")}, nil
+}
+
+// choose returns the named pool, or all of them if name is empty.
+func (s *Server) choose(name string) ([]*pool.Pool, error) {
+	if name == "" {
+		return s.pools, nil
+	}
+	i := slices.IndexFunc(s.pools, func(p *pool.Pool) bool { return p.Config.Name == name })
+	if i < 0 {
+		return nil, refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, s.poolNames())
+	}
+	return s.pools[i : i+1], nil
+}
+
+func (s *Server) poolNames() string {
+	var names []string
+	for _, p := range s.pools {
+		names = append(names, p.Config.Name)
+	}
+	return strings.Join(names, ", ")
+}
+
+// parseQuery is strict, since a ?dry_run=true that went unnoticed would be a real run.
+func parseQuery(r *http.Request, known ...string) (url.Values, error) {
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return nil, refuse(http.StatusBadRequest, "query: %v", err)
+	}
+	for name, values := range query {
+		if !slices.Contains(known, name) {
+			return nil, refuse(http.StatusBadRequest, "unknown parameter %q", name)
+		}
+		if len(values) > 1 {
+			return nil, refuse(http.StatusBadRequest, "the parameter %q is given twice", name)
+		}
+	}
+	return query, nil
+}
+
+// decode reads the body to its end, after which net/http notices a client that leaves.
+func decode[Request request](w http.ResponseWriter, r *http.Request) (req Request, err error) {
+	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "application/json" {
+		return req, refuse(http.StatusUnsupportedMediaType, "send Content-Type: application/json")
+	}
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return req, refuse(http.StatusRequestEntityTooLarge, "the body is over %d bytes", maxBody)
+	}
+	if body = bytes.TrimSpace(body); err != nil || !bytes.HasPrefix(body, []byte("{")) || !json.Valid(body) {
+		return req, refuse(http.StatusBadRequest, "the body must be one JSON object, such as {}")
+	}
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.DisallowUnknownFields()
+	if err = decoder.Decode(&req); err == nil {
+		err = req.validate()
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		field := wrong.Field[strings.LastIndex(wrong.Field, ".")+1:] // without the Go type that embeds it
+		return req, refuse(http.StatusBadRequest, "the field %q takes %s, not %s", field, wrong.Type, wrong.Value)
+	}
+	if err != nil {
+		return req, refuse(http.StatusBadRequest, "%s", strings.TrimPrefix(err.Error(), "json: "))
+	}
+	return req, nil
+}

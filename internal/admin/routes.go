@@ -1,0 +1,96 @@
+package admin
+
+import (
+	"context"
+	"net/http"
+	"sync"
+
+	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+func (s *Server) routes() http.Handler {
+	v1 := http.NewServeMux()
+	v1.Handle("GET /v1/status", handler(s.status))
+	v1.Handle("GET /v1/locate", handler(s.locate))
+	v1.Handle("POST /v1/node/add", serveJob(s, wholePool, add))
+	v1.Handle("POST /v1/node/drain", serveJob(s, wholePool, drain))
+	v1.Handle("POST /v1/rebalance", serveJob(s, wholePool, rebalance))
+	v1.Handle("POST /v1/sweep", serveJob(s, wholePool, sweep))
+	v1.Handle("POST /v1/check", serveJob(s, wholePool, check))
+	v1.Handle("POST /v1/resolve", serveJob(s, oneKey, resolve))
+
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", s.healthz)
+	mux.HandleFunc("GET /readyz", s.readyz)
+	mux.Handle("/v1/", s.guard(v1))
+	return mux
+}
+
+func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
+	query, err := parseQuery(r, "pool")
+	if err != nil {
+		return err
+	}
+	pools, err := s.choose(query.Get("pool"))
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
+	defer cancel()
+	status := Status{Pools: make([]pool.Status, len(pools))}
+	var reading sync.WaitGroup
+	for i, p := range pools {
+		reading.Go(func() { status.Pools[i] = p.Status(ctx) })
+	}
+	reading.Wait()
+	reply(w, http.StatusOK, status)
+	return nil
+}
+
+func (s *Server) locate(w http.ResponseWriter, r *http.Request) error {
+	t, err := s.target(r, oneKey)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
+	defer cancel()
+	at, err := t.pool.Locate(ctx, t.key)
+	if err == nil {
+		reply(w, http.StatusOK, at)
+	}
+	return err
+}
+
+func add(ctx context.Context, j job, r addRequest) (Node, error) {
+	n, err := config.ParseServer(r.Server)
+	if err != nil {
+		return Node{}, err
+	}
+	return Node(n), j.mover.Add(ctx, store.Node{Name: n.Name, Addr: n.Addr, Weight: n.Weight}, r.AddOptions)
+}
+
+func drain(ctx context.Context, j job, r drainRequest) (mover.MoveReport, error) {
+	return j.mover.Drain(ctx, r.Node, r.MoveOptions, j.progress)
+}
+
+func rebalance(ctx context.Context, j job, r rebalanceRequest) (mover.MoveReport, error) {
+	return j.mover.Rebalance(ctx, r.MoveOptions, j.progress)
+}
+
+func sweep(ctx context.Context, j job, r sweepRequest) (mover.SweepReport, error) {
+	return j.mover.Sweep(ctx, r.DryRun, j.progress)
+}
+
+func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error) {
+	return j.mover.Check(ctx, r.Fix, j.progress)
+}
+
+func resolve(ctx context.Context, j job, r resolveRequest) (pool.Location, error) {
+	if err := j.mover.Resolve(ctx, j.key, r.Node); err != nil {
+		return pool.Location{}, err
+	}
+	return j.pool.Locate(ctx, j.key)
+}
