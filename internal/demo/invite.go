@@ -1,0 +1,30 @@
+package demo
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+
+	"github.com/ideaproxy/ideaproxy/internal/admin"
+)
+
+// invite says what to try, in commands that can be pasted.
+func (s *stage) invite(out io.Writer, o Options) error {
+	_, port, _ := net.SplitHostPort(s.proxy.Addr().String())
+	flags := ""
+	if s.adminAddr != admin.DefaultAddr {
+		flags = " --admin-addr " + s.adminAddr
+	}
+	_, err := fmt.Fprintf(out, `
+The proxy is on %[1]s. In another terminal, try:
+
+  redis-cli -p %[2]s get %[3]s
+  %[4]s status%[5]s
+  %[4]s locate %[3]s%[5]s
+  %[4]s node drain %[6]s%[5]s
+
+Ctrl-C stops it all and leaves nothing behind.
+`, s.proxy.Addr(), port, key(o.Keys/2), os.Args[0], flags, s.nodes[0].Name)
+	return err
+}
