@@ -1,0 +1,74 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+)
+
+func locateCommand() *cobra.Command {
+	var o operator
+	cmd := &cobra.Command{
+		Use:   "locate KEY",
+		Short: "Show which node a key is placed on",
+		Long: `Show which node the directory gives a key. The key itself is not read:
+the entry of a deleted key stays until the next sweep.`,
+		Example: `  ideaproxy locate user:42
+  ideaproxy locate --quoted '"two words\x00"'`,
+	}
+	o.takesKey(cmd)
+	return operation[pool.Location]{
+		call: func(ctx context.Context, args []string) (pool.Location, error) {
+			key, err := o.key(args[0])
+			if err != nil {
+				return pool.Location{}, err
+			}
+			return o.Locate(ctx, key)
+		},
+		show: func(w io.Writer, at pool.Location, _ []string) { o.showLocation(w, at) },
+	}.bind(cmd, &o)
+}
+
+func resolveCommand() *cobra.Command {
+	var o operator
+	cmd := &cobra.Command{
+		Use:   "resolve KEY NODE",
+		Short: "Keep one node's copy of a key, and delete the others",
+		Long: `Keep the value that NODE has for KEY, and delete every other copy.
+Use it on the conflicts, strays and duplicates that check lists.`,
+		Example: `  ideaproxy resolve user:42 n1
+  ideaproxy resolve --quoted '"two words\x00"' n1`,
+	}
+	o.takesKey(cmd)
+	return operation[pool.Location]{
+		call: func(ctx context.Context, args []string) (pool.Location, error) {
+			key, err := o.key(args[0])
+			if err != nil {
+				return pool.Location{}, err
+			}
+			return o.Resolve(ctx, key, args[1])
+		},
+		show: func(w io.Writer, at pool.Location, args []string) {
+			fmt.Fprintf(w, "Kept the value from %s.\n", args[1])
+			o.showLocation(w, at)
+		},
+	}.bind(cmd, &o)
+}
+
+func (o *operator) showLocation(w io.Writer, at pool.Location) {
+	switch at.State {
+	case "absent":
+		fmt.Fprintf(w, "%s is on no node.\n", at.Key)
+	case "moving":
+		fmt.Fprintf(w, "%s is being moved; its entry names %s (%s).\n", at.Key, at.Node, at.Addr)
+	case "conflict":
+		fmt.Fprintf(w, "%s is not served: it, or a key placed with it, has different values on different nodes.\nList them with: %s\n",
+			at.Key, o.suggest("check"))
+	default:
+		fmt.Fprintf(w, "%s is on %s (%s).\n", at.Key, at.Node, at.Addr)
+	}
+}
