@@ -1,0 +1,128 @@
+package main
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"syscall"
+	"testing"
+
+	"github.com/ideaproxy/ideaproxy/internal/admin"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
+)
+
+func filledPool(t *testing.T, nodes, keys int) (rig *proxytest.Rig, p running, addr string) {
+	rig, addr = proxytest.New(t, nodes), redistest.FreeAddr(t)
+	p = startProxy(t, poolText("alpha", addr, rig), nil)
+	fill(t, addr, keys)
+	return rig, p, addr
+}
+
+func TestAddRebalanceDrainSweep(t *testing.T) {
+	rig, p, addr := filledPool(t, 2, 1200)
+	rig.Nodes = append(rig.Nodes, redistest.Start(t))
+	line := rig.Nodes[2].Addr + ":1"
+	holds := func(want ...int64) {
+		t.Helper()
+		if got := rig.Counts(); !slices.Equal(got, want) {
+			t.Fatalf("the nodes hold %v, want %v", got, want)
+		}
+	}
+
+	p.do("node", "add", line, "n2", "--dry-run").exits(0, "Would add n2")
+	if status := decoded[admin.Status](p.do("status", "--json").exits(0)); len(status.Pools[0].Nodes) != 2 {
+		t.Fatalf("after a dry run: %+v", status)
+	}
+	p.do("node", "add", line, "n1").exits(1, "--force")
+	p.do("node", "add", line, "n2").exits(0, "- "+line+" n2", "ideaproxy rebalance --admin-addr "+p.adminAddr)
+
+	p.do("rebalance", "--dry-run").exits(0, "Would move 400 keys")
+	p.do("rebalance", "--max-bytes", "1").exits(0, "Moved 0 keys", `skipped +and \d+ more`)
+	if report := decoded[mover.MoveReport](p.do("rebalance", "--json").exits(0)); report.Moved != 400 {
+		t.Fatalf("%+v", report)
+	}
+	holds(400, 400, 400)
+
+	p.do("node", "drain", "n9").exits(1, `no node named "n9"`)
+	p.do("node", "drain", "n0", "--dry-run").exits(0, "Would move 400 keys off n0")
+	p.do("node", "drain", "n0").exits(0, "Moved 400 keys", "n0 is retired")
+	holds(0, 600, 600)
+	verify(t, addr, 1200)
+
+	proxytest.Dial(t, addr).Want("DEL key:1 key:2", ":2")
+	p.do("sweep", "--dry-run").exits(0, "Would drop 2 entries")
+	p.do("sweep").exits(0, "Dropped 2 entries")
+	p.do("locate", "key:1").exits(0, "key:1 is on no node")
+	p.do("check").exits(0, "Checked 1198 keys: 0 problems")
+}
+
+func TestCheckSaysHowToResolveWhatItFinds(t *testing.T) {
+	rig, p, addr := filledPool(t, 2, 10)
+	const odd = "two words\x00\x1b[2J"
+	c := proxytest.Dial(t, addr)
+	c.Do("SET", odd, "served")
+	other := 1 - rig.Holders(odd)[0]
+	rig.Nodes[other].Client.Set(t.Context(), odd, "hidden", 0)
+	rig.Nodes[0].Client.Set(t.Context(), "lost", "found", 0)
+
+	listed := p.do("check").exits(1, "orphan +n0 +lost", "check --fix", "resolve KEY NODE", "--quoted", "2 problems remain")
+	shown := listed.await(`duplicate +n\d +(".*")`)
+	p.do("locate", "--quoted", shown).exits(0, regexp.QuoteMeta(shown)+" is on "+proxytest.Name(1-other))
+	p.do("resolve", "--quoted", shown, proxytest.Name(other)).exits(0, "Kept the value")
+	if got := c.Do("GET", odd); got != proxytest.Bulk("hidden") {
+		t.Fatalf("after resolve: %q", got)
+	}
+
+	if report := decoded[mover.CheckReport](p.do("check", "--json").exits(1)); report.Problems() != 1 {
+		t.Fatalf("%+v", report)
+	}
+	p.do("check", "--fix").exits(0, "1 problem, 1 fixed")
+	c.Want("GET lost", proxytest.Bulk("found"))
+}
+
+func TestAConflictOutlastsFix(t *testing.T) {
+	rig, addr := proxytest.New(t, 2), redistest.FreeAddr(t)
+	for i, n := range rig.Nodes {
+		n.Client.Set(t.Context(), "k", fmt.Sprint("value", i), 0)
+	}
+	p := startProxy(t, poolText("alpha", addr, rig), nil)
+	p.do("locate", "k").exits(0, "k is not served")
+	p.do("check", "--fix").exits(1, "conflict +n0 +k", "conflict +n1 +k", "resolve KEY NODE")
+	p.do("resolve", "k", "n1").exits(0, "k is on n")
+	proxytest.Dial(t, addr).Want("GET k", proxytest.Bulk("value1"))
+}
+
+func TestANodeLeftOutIsNotASuccess(t *testing.T) {
+	rig, p, _ := filledPool(t, 3, 30)
+	rig.Nodes[2].Kill()
+	p.do("status").exits(0, "n2 .* down")
+	p.do("rebalance").exits(1, "unavailable +n2", "left out")
+	p.do("sweep").exits(1, "unavailable +n2", "left out")
+	p.do("check").exits(1, "unavailable +n2", "drain NODE --force")
+	p.do("node", "drain", "n2").exits(1, "--force")
+	p.do("node", "drain", "n2", "--force").exits(0, "retired")
+	p.do("rebalance").exits(0)
+}
+
+func TestADrainCutShortSaysToRunItAgain(t *testing.T) {
+	rig, p, addr := filledPool(t, 2, 4000)
+	slowDrain := func() *process {
+		drain := p.do("node", "drain", "n0", "--rate", "50")
+		drain.await(`moving keys: \d+ of \d+`)
+		return drain
+	}
+	drain := slowDrain()
+	drain.signal(syscall.SIGINT)
+	drain.exits(1, "run the command again")
+
+	drain = slowDrain()
+	p.signal(syscall.SIGTERM)
+	drain.exits(1, "shutting down.*run it again")
+	p.exits(0)
+
+	p = startProxy(t, poolText("alpha", addr, rig), nil)
+	p.do("node", "drain", "n0").exits(0, "retired")
+	verify(t, addr, 4000)
+}
