@@ -19,7 +19,7 @@ import (
 func main() {
 	redis.SetLogger(noLog{})
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(25) // the heap is mostly the cache, which has no pointers and so is cheap to collect around
+		debug.SetGCPercent(25) // collecting often is cheap: the heap is mostly the cache, which has no pointers
 	}
 	if err := rootCommand().Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "ideaproxy:", strings.ReplaceAll(err.Error(), "\n", "; "))
