@@ -146,7 +146,11 @@ func (found inspection) topology(o Options) (Topology, bool) {
 	if unproven && len(o.Known) == 0 && len(o.Seed) > 0 {
 		return o.Seed, !slices.Equal(o.Seed.renumbered(), found.nodes)
 	}
-	return found.nodes.merged(o.Known)
+	// A generation that has been serving may have put keys on a node that the caller saw leave.
+	return found.nodes.Merge(slices.DeleteFunc(slices.Clone(o.Known), func(n Node) bool {
+		stored, _ := found.nodes.Named(n.Name)
+		return found.intact && found.ready && stored.Live() && !n.Live()
+	}))
 }
 
 // Generation names this generation.

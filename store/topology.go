@@ -105,13 +105,19 @@ func (t Topology) nextID() uint32 {
 	return id
 }
 
-// merged returns the later record of every node, and whether known had any.
-func (t Topology) merged(known Topology) (_ Topology, learnt bool) {
+// Merge returns the later record of every node, and whether other had any.
+// Of two equally late, a live one wins, since it may hold keys.
+func (t Topology) Merge(other Topology) (_ Topology, learnt bool) {
 	t = slices.Clone(t)
-	for _, n := range known {
-		if stored, ok := t.Named(n.Name); !ok || stored.Revision < n.Revision {
-			t, learnt = t.put(n), true
+	for _, n := range other {
+		old, ok := t.Named(n.Name)
+		if ok && (old.Revision > n.Revision || old.Revision == n.Revision && (old.Live() || !n.Live())) {
+			continue
 		}
+		if n.ID = old.ID; n.Live() && !old.Live() {
+			n.ID = t.nextID()
+		}
+		t, learnt = t.put(n), true
 	}
 	return t, learnt
 }

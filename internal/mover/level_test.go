@@ -179,6 +179,47 @@ func TestAStaleConfigDoesNotBringBackADrainedNode(t *testing.T) {
 	p.Verify(0, 101)
 }
 
+func TestTheNodesRememberTheTopologyWhenAllElseIsLost(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	p := rig.Start()
+	p.Add()
+	p.Fill(0, 300)
+	must(p.Drain(0, mover.MoveOptions{}))
+	p.Close()
+	rig.Nodes[0].Kill()
+	rig.Directory.Restart()
+	rig.Start().Verify(0, 300) // from a config that lists n0 and not n2
+}
+
+func TestACopyOfANodeDoesNotLeadToTheOriginalsPool(t *testing.T) {
+	t.Parallel()
+	original := proxytest.New(t, 1)
+	original.Start().Add()
+	staging := proxytest.New(t, 1)
+	staging.Config.Servers[0].Addr = redistest.NewRelay(t, original.Nodes[0].Addr).Addr
+	staging.Options.Tuning.NoFence = true
+	if nodes := staging.Start().Pool.Status(t.Context()).Nodes; len(nodes) != 1 {
+		t.Errorf("%+v", nodes)
+	}
+}
+
+func TestANodeThatDiesInMidRebalanceIsReported(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	p, gate := rig.StartGated(mover.Deleted)
+	p.Fill(0, 4) // only one key has to move
+	p.Add()
+	done := make(chan mover.MoveReport)
+	go func() { done <- must(p.Rebalance(mover.MoveOptions{})) }()
+	gate.Await()
+	rig.Nodes[slices.Index(rig.Counts(), 2)].Kill()
+	gate.Open()
+	if report := <-done; report.Counts[mover.Unavailable] != 1 {
+		t.Errorf("%+v", report)
+	}
+}
+
 func TestChangesThatWouldLoseKeysAreRefused(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 1)

@@ -1,6 +1,7 @@
 package mover_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -92,15 +93,29 @@ func TestRaceALookUpAnsweredBeforeAMoveIsNotUsedAfterIt(t *testing.T) {
 	p.Add()
 	late, relay := startRelayed(t, rig)
 	c := late.Dial()
-	relay.HoldReplies()
-	c.SendRaw("MSET a late b late fresh late\r\n")
-	redistest.Eventually(t, "the directory to answer", func() bool { return entries(t, rig) == "3" })
+	// A new key in the same batch shows when the directory has answered. If the
+	// proxy had no idle connection to it, the question was never put: try again.
+	for try := 0; ; try++ {
+		before := entries(t, rig)
+		relay.HoldReplies()
+		c.SendRaw(fmt.Sprintf("EXISTS a b\r\nSET fresh%d v\r\n", try))
+		start := time.Now()
+		redistest.Eventually(t, "the directory to answer", func() bool { return entries(t, rig) != before || time.Since(start) > 2*time.Second })
+		if entries(t, rig) != before {
+			break
+		}
+		relay.Heal()
+		c.Expect(":2")
+		c.Expect("+OK")
+		c.Want(fmt.Sprint("DEL fresh", try), ":1")
+	}
 	if report := must(p.Rebalance(mover.MoveOptions{})); report.Moved != 1 {
 		t.Fatalf("%+v", report)
 	}
 	relay.Heal()
+	c.Expect(":2")
 	c.Expect("+OK")
-	p.Dial().Await("MGET a b", "*2\r\n$4\r\nlate\r\n$4\r\nlate")
+	c.Want("EXISTS a b", ":2")
 	wantSound(t, p)
 }
 

@@ -13,6 +13,9 @@ import (
 // without its keys, no unit could be called absent.
 func (t *tenure) rebuild() error {
 	started := time.Now()
+	if err := t.recall(); err != nil {
+		return err
+	}
 	nodes := slices.Clone(t.lease.Nodes)
 	cursors := map[uint32]*cursor{}
 	var total, done int64
@@ -22,7 +25,7 @@ func (t *tenure) rebuild() error {
 		}
 		c, err := t.conn(n)
 		if err != nil {
-			return fmt.Errorf("the rebuild needs every node: %w", err)
+			return fmt.Errorf("the rebuild needs every node; drop one that is gone for good with `ideaproxy node drain --force`: %w", err)
 		}
 		if err := t.fenceOlder(c, started.Add(t.Patience)); err != nil {
 			return onNode(n, err)
@@ -58,6 +61,7 @@ func (t *tenure) rebuild() error {
 			logged = time.Now()
 		}
 	}
+	t.testify(nodes, nodes.Live())
 	if _, err := t.lease.Apply(t.ctx, store.Update{Nodes: nodes, Ready: true}); err != nil {
 		return err
 	}

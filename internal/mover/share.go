@@ -54,7 +54,7 @@ func (l *leveller) measure() error {
 			shares = append(shares, s)
 		case n.Name == l.draining:
 			return fmt.Errorf("%w; if it is gone for good, drop it and its keys with --force", errs[i])
-		case l.measured.IsZero():
+		case !slices.ContainsFunc(l.report.List, func(f Finding) bool { return f.Kind == Unavailable && f.Node == n.Name }):
 			l.report.add(Finding{Kind: Unavailable, Node: n.Name, Detail: errs[i].Error()})
 		}
 	}

@@ -148,7 +148,17 @@ func (t *tenure) current(n store.Node) (store.Node, error) {
 
 // setNode changes the topology, and returns once every proxy knows or is fenced.
 func (t *tenure) setNode(n store.Node) error {
-	return t.announce(store.Update{Nodes: t.lease.Nodes.With(n)})
+	next := t.lease.Nodes.With(n)
+	old, _ := t.lease.Nodes.Named(n.Name)
+	switch now, _ := next.Named(n.Name); {
+	case now.Revision == old.Revision:
+		t.testify(next, store.Topology{n}) // it restarted, and may have lost its note
+	case n.State == store.Retired && old.Live():
+		t.testify(next, t.lease.Nodes.Live())
+	default:
+		t.testify(next, next.Live())
+	}
+	return t.announce(store.Update{Nodes: next})
 }
 
 // swap applies swaps that no cache can hold the old side of, in batches.

@@ -128,7 +128,7 @@ func (p *Pool) warnOfDifferences(t store.Topology) {
 	}
 	for _, n := range t.Live() {
 		if !slices.ContainsFunc(p.Config.Servers, func(s config.Server) bool { return s.Name == n.Name || s.Addr == n.Addr }) {
-			p.Log.Warn("a node is not in the config; list it, or it is forgotten if the directory and all proxies are lost at once", "node", n.Name)
+			p.Log.Warn("a node of the pool is not in the config; add its line, or remove it with `ideaproxy node drain`", "node", n.Name)
 		}
 	}
 }
