@@ -42,7 +42,7 @@ func TestFormat1Opens(t *testing.T) {
 	t.Parallel()
 	client, ctx := redistest.Start(t).Client, t.Context()
 	const prefix = "ideaproxy:{alpha}:"
-	client.HSet(ctx, prefix+"meta", "version", 1, "hash_tag", "{}", "unit_bits", 64, "generation", "00ab",
+	client.HSet(ctx, prefix+"meta", "version", 1, "hash_tag", "{}", "unit_bits", 64, "pin_prefixes", "[]", "moves", 1<<24, "generation", "00ab",
 		"run_id", node.Info(client.Info(ctx, "server").Val()).Field("run_id"),
 		"ready", 1, "seq", 2, "topology_seq", 2, "buckets", 3, "entries", 4, "topology",
 		`[{"id":1,"name":"a","addr":"a:1","weight":2,"state":"active","run_id":"r","revision":0},

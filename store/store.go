@@ -31,6 +31,7 @@ var (
 	ErrRebuilding = errors.New("the directory is being rebuilt")
 	ErrLeased     = errors.New("another mover holds the lease")
 	ErrDeposed    = errors.New("the lease passed to another mover")
+	ErrForgotten  = errors.New("the moves since then are no longer known")
 	ErrRefused    = errors.New("unusable directory")
 )
 
@@ -71,8 +72,6 @@ type Options struct {
 	// Known is the last topology the caller saw. If the directory has
 	// forgotten any of it, that is put back in a new generation.
 	Known Topology
-	// Discard ends the generation of this name, if it is the current one.
-	Discard string
 }
 
 // Open returns the directory's current generation, and starts a new one if
@@ -91,14 +90,14 @@ func Open(ctx context.Context, client redis.UniversalClient, o Options) (*Store,
 			return nil, err
 		}
 		nodes, learnt := found.topology(o)
-		if found.intact && !learnt && s.generation != o.Discard {
+		if found.intact && !learnt {
 			return s, nil
 		}
 		var id [6]byte
 		rand.Read(id[:])
 		json, statuses := nodes.renumbered().encode()
 		if err := s.run(ctx, beginScript, hex.EncodeToString(id[:]), formatVersion,
-			o.Naming.HashTag, strconv.Itoa(o.Naming.Bits), json, statuses).Err(); err != nil {
+			o.Naming.HashTag, strconv.Itoa(o.Naming.Bits), o.Naming.prefixes(), json, statuses).Err(); err != nil {
 			return nil, err
 		}
 		o.Seed = nil // of two callers with different seeds, one must give way
@@ -118,7 +117,7 @@ func (s *Store) inspect(ctx context.Context, naming Naming) (inspection, error) 
 	if err != nil {
 		return inspection{}, err
 	}
-	version, tag, bits, policy := r[0], r[1], r[2], r[7]
+	version, tag, bits, prefixes, policy := r[0], r[1], r[2], r[6], r[8]
 	s.generation = r[3]
 	switch {
 	case strings.HasPrefix(policy, "allkeys-"):
@@ -128,15 +127,22 @@ func (s *Store) inspect(ctx context.Context, naming Naming) (inspection, error) 
 	case version != formatVersion:
 		err = fmt.Errorf("its format is version %s and this release reads version %s; upgrade", version, formatVersion)
 	case tag != naming.HashTag:
-		err = fmt.Errorf("it was made with hash_tag %q, not %q; restore that setting", tag, naming.HashTag)
+		err = s.disagrees("hash_tag", strconv.Quote(tag), strconv.Quote(naming.HashTag))
 	case bits != strconv.Itoa(naming.Bits):
-		err = fmt.Errorf("it was made with unit_bits %s, not %d; restore that setting", bits, naming.Bits)
+		err = s.disagrees("unit_bits", bits, strconv.Itoa(naming.Bits))
+	case prefixes != naming.prefixes():
+		err = s.disagrees("pin_prefixes", prefixes, naming.prefixes())
 	}
 	if err != nil {
 		return inspection{}, fmt.Errorf("%w: %w", ErrRefused, err)
 	}
 	nodes, err := decodeTopology(r[5])
-	return inspection{intact: r[6] == "1", ready: r[4] == "1", nodes: nodes}, err
+	return inspection{intact: r[7] == "1", ready: r[4] == "1", nodes: nodes}, err
+}
+
+func (s *Store) disagrees(setting, stored, given string) error {
+	return fmt.Errorf("it was made with %s %s, not %s; restore that, or stop every proxy and delete the key %smeta to rebuild",
+		setting, stored, given, s.prefix)
 }
 
 // topology returns the nodes the directory should have, and whether it has others.
@@ -170,6 +176,8 @@ func (s *Store) run(ctx context.Context, script *redis.Script, args ...string) *
 			cmd.SetErr(ErrRebuilding)
 		case "LEASED":
 			cmd.SetErr(ErrLeased)
+		case "FORGOTTEN":
+			cmd.SetErr(ErrForgotten)
 		case "DEPOSED":
 			cmd.SetErr(ErrDeposed)
 		}

@@ -89,7 +89,14 @@ func (b *Balancer) Place(unit uint64, size int) (id uint32, ok bool) {
 	return b.ledger.place(unit, b.cost(size))
 }
 
-// Undo takes back a Place whose claim lost.
+// Put counts a new unit that must go beside others.
+func (b *Balancer) Put(id uint32, size int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.ledger.put(id, b.cost(size))
+}
+
+// Undo takes back a Place or a Put whose claim lost.
 func (b *Balancer) Undo(id uint32, size int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -131,14 +131,26 @@ func (l *ledger) place(unit, cost uint64) (id uint32, ok bool) {
 	if !ok {
 		return 0, false
 	}
-	a := &l.nodes[p.Node]
+	l.enter(p.Node, cost)
+	return l.nodes[p.Node].ID, true
+}
+
+// put counts a unit whose node was not the router's to choose.
+func (l *ledger) put(id uint32, cost uint64) {
+	if i, ok := l.byID[id]; ok {
+		l.router.SetLoad(i, l.router.Load(i)+l.scale*float64(cost))
+		l.enter(i, cost)
+	}
+}
+
+func (l *ledger) enter(node int, cost uint64) {
+	a := &l.nodes[node]
 	if a.mine.placed == 0 {
 		a.since = l.now
 	}
 	a.mine.placed += cost
 	l.count(a, counter{placed: cost})
 	l.recent++
-	return a.ID, true
 }
 
 func (l *ledger) undo(id uint32, cost uint64) {

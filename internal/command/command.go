@@ -16,6 +16,11 @@ const (
 	SplitCount              // split by node; the counts are added
 	Local                   // answered by the proxy
 	AnyNode                 // every node gives the same answer
+	Script                  // as Keyed, but it may have no keys
+	WholePool               // run on every node, off the loop
+	Transaction             // queued by the proxy, and sent whole to one node
+	Subscribe               // made on every node
+	Publish                 // sent to one node, the same for all channels
 )
 
 // Spec describes one command. Specs are shared and must not be changed.
@@ -26,8 +31,8 @@ type Spec struct {
 	Write   bool // Redis's own flag, which scripts do not carry
 	Creates bool // may create a key that is absent, so its keys must be claimed
 
-	keys        keyFinder                  // nil if it has none
-	refusal     func(args [][]byte) string // nil if every form can be forwarded
+	keys        keyFinder     // nil if it has none
+	timeout     timeoutFinder // nil if it never blocks
 	subcommands []*Spec
 }
 
@@ -46,10 +51,11 @@ func (s *Spec) AppendKeys(dst, args [][]byte) [][]byte {
 	return s.keys(dst, args)
 }
 
-// Refusal returns why this form of the command cannot be forwarded, or "" if it can.
-func (s *Spec) Refusal(args [][]byte) string {
-	if s.refusal == nil || !s.ArityOK(len(args)) {
-		return ""
+// Timeout returns the position of a blocking command's timeout, or 0 if this
+// form does not block. The arity must be right.
+func (s *Spec) Timeout(args [][]byte) int {
+	if s.timeout == nil {
+		return 0
 	}
-	return s.refusal(args)
+	return s.timeout(args)
 }

@@ -28,7 +28,7 @@ func TestLookup(t *testing.T) {
 		{"TOUCH a", "touch", SplitCount},
 		{"CLIENT KILL x", "client", Local},
 		{"COMMAND DOCS", "command", AnyNode},
-		{"BLPOP q 0", "blpop", Unsupported},
+		{"BLPOP q 0", "blpop", Keyed},
 		{"Object Encoding k", "object|encoding", Keyed},
 		{"XGROUP CREATE\x00x k g $", "xgroup|create", Keyed},
 		{"OBJECT", "object", AnyNode},
@@ -73,25 +73,35 @@ func TestKeysOfOddRequests(t *testing.T) {
 	}
 }
 
-func TestRefusal(t *testing.T) {
-	for line, want := range map[string]string{
-		"XREAD COUNT 1 block 0 STREAMS k $":        "BLOCK",
-		"XREADGROUP GROUP g c BLOCK 5 STREAMS k >": "BLOCK",
-		"XREADGROUP GROUP block 5 STREAMS k >":     "",
-		"XREAD STREAMS block 0":                    "",
-		"SORT k BY w_*":                            "pattern",
-		"SORT_RO k GET # GET o_*->f GET #":         "pattern",
-		"SORT k BY nosort GET # STORE a*":          "",
-		"COPY a b REPLACE DB 1":                    "DB",
-		"COPY db db REPLACE":                       "",
-		"EVAL s 0":                                 "one key",
-		"FCALL_RO f 0 arg":                         "one key",
-		"EVAL s 1 k":                               "",
-		"EVAL s":                                   "",
+func TestForms(t *testing.T) {
+	for line, want := range map[string]int{
+		"XREAD COUNT 1 block 0 STREAMS k $":        4,
+		"XREADGROUP GROUP g c BLOCK 5 STREAMS k >": 5,
+		"XREADGROUP GROUP block 5 STREAMS k >":     0,
+		"XREAD STREAMS block 0":                    0,
+		"BLPOP a b 1":                              3,
+		"BLMPOP 1 1 a LEFT":                        1,
 	} {
-		args := request(line)
-		if got := Lookup(args).Refusal(args); !strings.Contains(got, want) || want == "" && got != "" {
-			t.Errorf("Refusal(%q) = %q, want %q", line, got, want)
+		if args := request(line); Lookup(args).Timeout(args) != want {
+			t.Errorf("the timeout of %q is not at %d", line, want)
+		}
+	}
+	for line, want := range map[string]string{
+		"SORT k BY w_*x":                   "w_",
+		"SORT_RO k GET # GET o_*->f GET #": "o_",
+		"SORT k BY nosort GET # STORE a*":  "",
+	} {
+		if got := bytes.Join(SortPrefixes(request(line)), nil); string(got) != want {
+			t.Errorf("%q reads keys under %q, want %q", line, got, want)
+		}
+	}
+	for line, want := range map[string]string{
+		"COPY a b REPLACE DB 1":      "",
+		"COPY a b DB 0 REPLACE DB 0": "COPY a b REPLACE",
+		"COPY db 0 REPLACE":          "COPY db 0 REPLACE",
+	} {
+		if got, ok := WithoutDB(request(line)); ok != (want != "") || ok && string(bytes.Join(got, []byte(" "))) != want {
+			t.Errorf("%q became %q, %v", line, got, ok)
 		}
 	}
 }
@@ -103,7 +113,7 @@ func TestNoAllocation(t *testing.T) {
 		if n := testing.AllocsPerRun(10, func() {
 			s := Lookup(args)
 			s.AppendKeys(dst, args)
-			s.Refusal(args)
+			s.Timeout(args)
 		}); n > 0 {
 			t.Errorf("%q allocates %v times", line, n)
 		}
@@ -120,7 +130,9 @@ func FuzzKeysAreArguments(f *testing.F) {
 			if s == nil {
 				return
 			}
-			s.Refusal(args)
+			if s.ArityOK(len(args)) && s.Timeout(args) >= len(args) {
+				t.Fatalf("the timeout is not among %q", args)
+			}
 			for _, key := range s.AppendKeys(nil, args) {
 				if !slices.ContainsFunc(args[1:], func(arg []byte) bool { return bytes.Equal(arg, key) }) {
 					t.Fatalf("key %q is not among %q", key, args)

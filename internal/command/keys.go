@@ -61,9 +61,9 @@ func sortKeys(dst, args [][]byte) [][]byte {
 	return dst
 }
 
-// parseSort returns the position of the last STORE's key, or 0, and whether a
-// pattern makes SORT read other keys.
-func parseSort(args [][]byte) (store int, readsOthers bool) {
+// parseSort returns the position of the last STORE's key, or 0, and the
+// patterns that make SORT read other keys, each up to its '*'.
+func parseSort(args [][]byte) (store int, prefixes [][]byte) {
 	for i := 2; i+1 < len(args); i++ {
 		switch option := args[i]; {
 		case isWord(option, "limit"):
@@ -73,10 +73,12 @@ func parseSort(args [][]byte) (store int, readsOthers bool) {
 			store = i
 		case isWord(option, "by"), isWord(option, "get"):
 			i++
-			readsOthers = readsOthers || bytes.ContainsRune(cString(args[i]), '*')
+			if prefix, _, reads := bytes.Cut(cString(args[i]), []byte("*")); reads {
+				prefixes = append(prefixes, prefix)
+			}
 		}
 	}
-	return store, readsOthers
+	return store, prefixes
 }
 
 // radiusKeys finds the keys of a GEORADIUS command whose options start at the
@@ -103,8 +105,8 @@ func streamKeys(dst, args [][]byte) [][]byte {
 	return append(dst, keys...)
 }
 
-// parseStreamRead reads the options of XREAD and XREADGROUP.
-func parseStreamRead(args [][]byte) (keys [][]byte, blocks bool) {
+// parseStreamRead reads the options of XREAD and XREADGROUP, and finds the timeout of BLOCK.
+func parseStreamRead(args [][]byte) (keys [][]byte, timeout int) {
 	for i := 1; i+1 < len(args); i++ {
 		switch option := args[i]; {
 		case isWord(option, "group"):
@@ -113,14 +115,14 @@ func parseStreamRead(args [][]byte) (keys [][]byte, blocks bool) {
 			i++
 		case isWord(option, "block"):
 			i++
-			blocks = true
+			timeout = i
 		case isWord(option, "streams"):
 			keysAndIDs := args[i+1:]
 			if len(keysAndIDs)%2 != 0 {
-				return nil, blocks
+				return nil, timeout
 			}
-			return keysAndIDs[:len(keysAndIDs)/2], blocks
+			return keysAndIDs[:len(keysAndIDs)/2], timeout
 		}
 	}
-	return nil, blocks
+	return nil, timeout
 }

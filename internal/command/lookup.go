@@ -46,7 +46,7 @@ func buildIndex() (index [slots]*Spec) {
 		s := &Spec{
 			Name: r.name, Arity: r.arity, Kind: r.kind,
 			Write: r.effect&writes != 0, Creates: r.effect&mayCreate != 0,
-			keys: r.keys, refusal: r.refusal,
+			keys: r.keys, timeout: r.timeout,
 		}
 		name, _, isSub := strings.Cut(r.name, "|")
 		slot := &index[slotOf(&index, []byte(name))]

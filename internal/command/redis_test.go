@@ -81,8 +81,9 @@ func TestTableMatchesTheServer(t *testing.T) {
 			t.Errorf("%s: arity %d, the server's is %d", s.Name, s.Arity, d.arity)
 		case s.Write != d.has("write"):
 			t.Errorf("%s: Write is %v, the server's flags are %v", s.Name, s.Write, d.flags)
-		case s.Kind != Unsupported && s.Kind != Local && (d.has("admin") || d.has("pubsub") || d.has("blocking") && s.refusal == nil):
-			t.Errorf("%s is forwarded, but its flags are %v", s.Name, d.flags)
+		case s.Kind != Unsupported && d.has("admin"), d.has("pubsub") && s.Kind != Subscribe && s.Kind != Publish,
+			s.Kind != WholePool && d.has("blocking") != (s.timeout != nil):
+			t.Errorf("%s is of kind %d, but its flags are %v", s.Name, s.Kind, d.flags)
 		}
 	}
 	for name := range commands {
@@ -176,6 +177,8 @@ var writeSamples = []string{
 	"XGROUP CREATE stream h $ MKSTREAM", "XGROUP CREATECONSUMER stream g c", "XGROUP DELCONSUMER stream g c",
 	"XGROUP DESTROY stream g", "XGROUP SETID stream g 0", "XREADGROUP GROUP g c STREAMS stream >", "XSETID stream 2-2",
 	"XTRIM stream MAXLEN 0",
+	"BLMOVE list new LEFT LEFT 0.01", "BLMPOP 0.01 1 list LEFT", "BLPOP list 0.01", "BRPOP list 0.01", "BRPOPLPUSH list new 0.01",
+	"BZMPOP 0.01 1 zset MIN", "BZPOPMAX zset 0.01", "BZPOPMIN zset 0.01",
 	"RESTORE new 0 DUMPED",
 }
 
@@ -183,7 +186,7 @@ func TestCreatesMatchesTheServer(t *testing.T) {
 	srv := newServer(t)
 	for _, row := range table {
 		switch s := specNamed(row.name); {
-		case s.Write && s.Kind != Unsupported && !sampled(writeSamples, s):
+		case s.Write && s.Kind != Unsupported && s.Kind != WholePool && !sampled(writeSamples, s):
 			t.Errorf("%s needs a sample", s.Name)
 		case !s.Write && s.Creates != (strings.HasPrefix(s.Name, "eval") || strings.HasPrefix(s.Name, "fcall")):
 			t.Errorf("%s: Creates is %v", s.Name, s.Creates)

@@ -14,25 +14,25 @@ const (
 // maxNameLen spares Lookup from hashing a huge first word.
 const maxNameLen = len("georadiusbymember_ro")
 
-// table lists every command of Redis 7.0. Subcommands are listed where some of
-// them take a key, and follow their container.
+// table lists every command of Redis 7.0. Subcommands are listed where they
+// are routed differently, and follow their container.
 var table = []struct {
 	name    string
 	arity   int
 	kind    Kind
 	effect  effect
 	keys    keyFinder
-	refusal func(args [][]byte) string
+	timeout timeoutFinder
 }{
 	// Keys of any type
-	{"copy", -3, Keyed, creates, firstTwo, refuseDB},
+	{"copy", -3, Keyed, creates, firstTwo, nil},
 	{"del", -2, SplitCount, writes, all, nil},
 	{"dump", 2, Keyed, reads, first, nil},
 	{"exists", -2, SplitCount, reads, all, nil},
 	{"expire", -3, Keyed, writes, first, nil},
 	{"expireat", -3, Keyed, writes, first, nil},
 	{"expiretime", 2, Keyed, reads, first, nil},
-	{"keys", 2, Unsupported, reads, nil, nil},
+	{"keys", 2, WholePool, reads, nil, nil},
 	{"migrate", -6, Unsupported, writes, nil, nil},
 	{"move", 3, Unsupported, creates, first, nil},
 	{"object", -2, AnyNode, reads, nil, nil},
@@ -46,18 +46,18 @@ var table = []struct {
 	{"pexpireat", -3, Keyed, writes, first, nil},
 	{"pexpiretime", 2, Keyed, reads, first, nil},
 	{"pttl", 2, Keyed, reads, first, nil},
-	{"randomkey", 1, Unsupported, reads, nil, nil},
+	{"randomkey", 1, WholePool, reads, nil, nil},
 	{"rename", 3, Keyed, creates, firstTwo, nil},
 	{"renamenx", 3, Keyed, creates, firstTwo, nil},
 	{"restore", -4, Keyed, creates, first, nil},
-	{"scan", -2, Unsupported, reads, nil, nil},
-	{"sort", -2, Keyed, creates, sortKeys, refusePattern},
-	{"sort_ro", -2, Keyed, reads, first, refusePattern},
+	{"scan", -2, WholePool, reads, nil, nil},
+	{"sort", -2, Keyed, creates, sortKeys, nil},
+	{"sort_ro", -2, Keyed, reads, first, nil},
 	{"touch", -2, SplitCount, reads, all, nil},
 	{"ttl", 2, Keyed, reads, first, nil},
 	{"type", 2, Keyed, reads, first, nil},
 	{"unlink", -2, SplitCount, writes, all, nil},
-	{"wait", 3, Unsupported, reads, nil, nil},
+	{"wait", 3, WholePool, reads, nil, nil},
 
 	// Strings
 	{"append", 3, Keyed, creates, first, nil},
@@ -111,11 +111,11 @@ var table = []struct {
 	{"hvals", 2, Keyed, reads, first, nil},
 
 	// Lists
-	{"blmove", 6, Unsupported, creates, firstTwo, nil},
-	{"blmpop", -5, Unsupported, writes, countAt2, nil},
-	{"blpop", -3, Unsupported, writes, allButLast, nil},
-	{"brpop", -3, Unsupported, writes, allButLast, nil},
-	{"brpoplpush", 4, Unsupported, creates, firstTwo, nil},
+	{"blmove", 6, Keyed, creates, firstTwo, last},
+	{"blmpop", -5, Keyed, writes, countAt2, leading},
+	{"blpop", -3, Keyed, writes, allButLast, last},
+	{"brpop", -3, Keyed, writes, allButLast, last},
+	{"brpoplpush", 4, Keyed, creates, firstTwo, last},
 	{"lindex", 3, Keyed, reads, first, nil},
 	{"linsert", 5, Keyed, writes, first, nil},
 	{"llen", 2, Keyed, reads, first, nil},
@@ -154,9 +154,9 @@ var table = []struct {
 	{"sunionstore", -3, Keyed, creates, all, nil},
 
 	// Sorted sets
-	{"bzmpop", -5, Unsupported, writes, countAt2, nil},
-	{"bzpopmax", -3, Unsupported, writes, allButLast, nil},
-	{"bzpopmin", -3, Unsupported, writes, allButLast, nil},
+	{"bzmpop", -5, Keyed, writes, countAt2, leading},
+	{"bzpopmax", -3, Keyed, writes, allButLast, last},
+	{"bzpopmin", -3, Keyed, writes, allButLast, last},
 	{"zadd", -4, Keyed, creates, first, nil},
 	{"zcard", 2, Keyed, reads, first, nil},
 	{"zcount", 4, Keyed, reads, first, nil},
@@ -230,39 +230,54 @@ var table = []struct {
 	{"xlen", 2, Keyed, reads, first, nil},
 	{"xpending", -3, Keyed, reads, first, nil},
 	{"xrange", -4, Keyed, reads, first, nil},
-	{"xread", -4, Keyed, reads, streamKeys, refuseBlock},
-	{"xreadgroup", -7, Keyed, writes, streamKeys, refuseBlock},
+	{"xread", -4, Keyed, reads, streamKeys, afterBlock},
+	{"xreadgroup", -7, Keyed, writes, streamKeys, afterBlock},
 	{"xrevrange", -4, Keyed, reads, first, nil},
 	{"xsetid", -3, Keyed, writes, first, nil},
 	{"xtrim", -4, Keyed, writes, first, nil},
 
 	// Scripts
-	{"eval", -3, Keyed, script, countAt2, refuseKeyless},
-	{"eval_ro", -3, Keyed, script, countAt2, refuseKeyless},
-	{"evalsha", -3, Keyed, script, countAt2, refuseKeyless},
-	{"evalsha_ro", -3, Keyed, script, countAt2, refuseKeyless},
-	{"fcall", -3, Keyed, script, countAt2, refuseKeyless},
-	{"fcall_ro", -3, Keyed, script, countAt2, refuseKeyless},
-	{"function", -2, Unsupported, reads, nil, nil},
-	{"script", -2, Unsupported, reads, nil, nil},
+	{"eval", -3, Script, script, countAt2, nil},
+	{"eval_ro", -3, Script, script, countAt2, nil},
+	{"evalsha", -3, Script, script, countAt2, nil},
+	{"evalsha_ro", -3, Script, script, countAt2, nil},
+	{"fcall", -3, Script, script, countAt2, nil},
+	{"fcall_ro", -3, Script, script, countAt2, nil},
+	{"function", -2, AnyNode, reads, nil, nil},
+	{"function|delete", 3, WholePool, writes, nil, nil},
+	{"function|dump", 2, AnyNode, reads, nil, nil},
+	{"function|flush", -2, WholePool, writes, nil, nil},
+	{"function|help", 2, AnyNode, reads, nil, nil},
+	{"function|kill", 2, WholePool, reads, nil, nil},
+	{"function|list", -2, AnyNode, reads, nil, nil},
+	{"function|load", -3, WholePool, writes, nil, nil},
+	{"function|restore", -3, WholePool, writes, nil, nil},
+	{"function|stats", 2, AnyNode, reads, nil, nil},
+	{"script", -2, AnyNode, reads, nil, nil},
+	{"script|debug", 3, Unsupported, reads, nil, nil},
+	{"script|exists", -3, WholePool, reads, nil, nil},
+	{"script|flush", -2, WholePool, reads, nil, nil},
+	{"script|help", 2, AnyNode, reads, nil, nil},
+	{"script|kill", 2, WholePool, reads, nil, nil},
+	{"script|load", 3, WholePool, reads, nil, nil},
 
 	// Transactions
-	{"discard", 1, Unsupported, reads, nil, nil},
-	{"exec", 1, Unsupported, reads, nil, nil},
-	{"multi", 1, Unsupported, reads, nil, nil},
-	{"unwatch", 1, Unsupported, reads, nil, nil},
-	{"watch", -2, Unsupported, reads, all, nil},
+	{"discard", 1, Transaction, reads, nil, nil},
+	{"exec", 1, Transaction, reads, nil, nil},
+	{"multi", 1, Transaction, reads, nil, nil},
+	{"unwatch", 1, Transaction, reads, nil, nil},
+	{"watch", -2, Transaction, reads, all, nil},
 
 	// Pub/sub
-	{"psubscribe", -2, Unsupported, reads, nil, nil},
-	{"publish", 3, Unsupported, reads, nil, nil},
-	{"pubsub", -2, Unsupported, reads, nil, nil},
-	{"punsubscribe", -1, Unsupported, reads, nil, nil},
-	{"spublish", 3, Unsupported, reads, nil, nil},
-	{"ssubscribe", -2, Unsupported, reads, nil, nil},
-	{"subscribe", -2, Unsupported, reads, nil, nil},
-	{"sunsubscribe", -1, Unsupported, reads, nil, nil},
-	{"unsubscribe", -1, Unsupported, reads, nil, nil},
+	{"psubscribe", -2, Subscribe, reads, nil, nil},
+	{"publish", 3, Publish, reads, nil, nil},
+	{"pubsub", -2, Publish, reads, nil, nil},
+	{"punsubscribe", -1, Subscribe, reads, nil, nil},
+	{"spublish", 3, Publish, reads, nil, nil},
+	{"ssubscribe", -2, Subscribe, reads, nil, nil},
+	{"subscribe", -2, Subscribe, reads, nil, nil},
+	{"sunsubscribe", -1, Subscribe, reads, nil, nil},
+	{"unsubscribe", -1, Subscribe, reads, nil, nil},
 
 	// Connections
 	{"auth", -2, Local, reads, nil, nil},
@@ -271,7 +286,7 @@ var table = []struct {
 	{"hello", -1, Local, reads, nil, nil},
 	{"ping", -1, Local, reads, nil, nil},
 	{"quit", -1, Local, reads, nil, nil},
-	{"reset", 1, Unsupported, reads, nil, nil},
+	{"reset", 1, Local, reads, nil, nil},
 	{"select", 2, Local, reads, nil, nil},
 
 	// Servers
@@ -280,11 +295,11 @@ var table = []struct {
 	{"bgsave", -1, Unsupported, reads, nil, nil},
 	{"command", -1, AnyNode, reads, nil, nil},
 	{"config", -2, Local, reads, nil, nil},
-	{"dbsize", 1, Unsupported, reads, nil, nil},
+	{"dbsize", 1, WholePool, reads, nil, nil},
 	{"debug", -2, Unsupported, reads, nil, nil},
 	{"failover", -1, Unsupported, reads, nil, nil},
-	{"flushall", -1, Unsupported, writes, nil, nil},
-	{"flushdb", -1, Unsupported, writes, nil, nil},
+	{"flushall", -1, WholePool, writes, nil, nil},
+	{"flushdb", -1, WholePool, writes, nil, nil},
 	{"info", -1, Local, reads, nil, nil},
 	{"lastsave", 1, Unsupported, reads, nil, nil},
 	{"latency", -2, Unsupported, reads, nil, nil},
@@ -302,7 +317,7 @@ var table = []struct {
 	{"replconf", -1, Unsupported, reads, nil, nil},
 	{"replicaof", 3, Unsupported, reads, nil, nil},
 	{"restore-asking", -4, Unsupported, creates, first, nil},
-	{"role", 1, Unsupported, reads, nil, nil},
+	{"role", 1, Local, reads, nil, nil},
 	{"save", 1, Unsupported, reads, nil, nil},
 	{"shutdown", -1, Unsupported, reads, nil, nil},
 	{"slaveof", 3, Unsupported, reads, nil, nil},
@@ -312,8 +327,8 @@ var table = []struct {
 	{"time", 1, AnyNode, reads, nil, nil},
 
 	// Redis Cluster
-	{"asking", 1, Unsupported, reads, nil, nil},
-	{"cluster", -2, Unsupported, reads, nil, nil},
-	{"readonly", 1, Unsupported, reads, nil, nil},
-	{"readwrite", 1, Unsupported, reads, nil, nil},
+	{"asking", 1, AnyNode, reads, nil, nil},
+	{"cluster", -2, AnyNode, reads, nil, nil},
+	{"readonly", 1, AnyNode, reads, nil, nil},
+	{"readwrite", 1, AnyNode, reads, nil, nil},
 }

@@ -16,6 +16,7 @@ const (
 	maxFileSize = 4 << 20
 	maxPools    = 1000
 	maxServers  = 4000 // in one pool
+	maxPrefixes = 64
 	maxWeight   = 1_000_000
 	maxNameLen  = 255 // bytes, for pools and servers
 )
@@ -38,6 +39,9 @@ type Pool struct {
 	BalanceBytes       bool          // level the nodes by memory, not by keys
 	CacheKeys          int           // most entries a proxy caches
 	SweepInterval      time.Duration // 0: no timed sweep
+	NoGather           bool
+	GatherMaxBytes     int // 0: the mover's default
+	PinPrefixes        []string
 }
 
 // Listen is where a pool accepts clients.

@@ -51,6 +51,10 @@ var settings = map[string]setting{
 	"cache_keys":     value(integer(4096, maxInt), func(d *draft, v int) { d.CacheKeys = v }),
 	"sweep_interval": value(duration, func(d *draft, v time.Duration) { d.SweepInterval = v }),
 
+	"gather":           value(boolean, func(d *draft, v bool) { d.NoGather = !v }),
+	"gather_max_bytes": value(integer(1, maxInt), func(d *draft, v int) { d.GatherMaxBytes = v }),
+	"pin_prefixes":     setPinPrefixes,
+
 	// twemproxy's keys that have no effect here.
 	"hash": value(oneOf("one_at_a_time", "md5", "crc16", "crc32", "crc32a",
 		"fnv1_64", "fnv1a_64", "fnv1_32", "fnv1a_32", "hsieh", "murmur", "jenkins"), nil),
@@ -116,6 +120,25 @@ func setServers(d *draft, list *yaml.Node) error {
 		}
 		names[s.Name], addrs[addr] = item.Line, item.Line
 		d.Servers, d.serverLines = append(d.Servers, s), append(d.serverLines, item.Line)
+	}
+	return nil
+}
+
+func setPinPrefixes(d *draft, list *yaml.Node) error {
+	if list.Kind != yaml.SequenceNode || len(list.Content) > maxPrefixes {
+		return fmt.Errorf(`want a list of at most %d prefixes, such as ["bull:mail:"]`, maxPrefixes)
+	}
+	for _, item := range list.Content {
+		prefix, err := scalar(resolve(item))
+		if err != nil || prefix == "" {
+			return problemAt(item.Line, `want a prefix in quotes, such as "bull:mail:"`)
+		}
+		for i, other := range d.PinPrefixes {
+			if strings.HasPrefix(prefix, other) || strings.HasPrefix(other, prefix) {
+				return problemAt(item.Line, "overlaps the prefix on line %d: keep one of them", list.Content[i].Line)
+			}
+		}
+		d.PinPrefixes = append(d.PinPrefixes, prefix)
 	}
 	return nil
 }

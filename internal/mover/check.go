@@ -102,7 +102,15 @@ func (m *Mover) vouch(ctx context.Context, n store.Node, runID string) error {
 		if n, err = t.current(n); err != nil || n.RunID == runID {
 			return err
 		}
-		if _, err := t.sameRun(n, runID); err != nil {
+		c, err := t.sameRun(n, runID)
+		if err != nil {
+			return err
+		}
+		if err := t.equip(n, c); err != nil {
+			return onNode(n, err)
+		}
+		// Proxies pass this barrier once their subscribers hear the node.
+		if err := t.announce(store.Update{Barrier: []uint32{n.ID}}); err != nil {
 			return err
 		}
 		n.RunID = runID

@@ -23,6 +23,7 @@ type MoveOptions struct {
 	DryRun   bool  `json:"dry_run"`
 	Rate     int   `json:"rate"`      // most keys a second; 0 is DefaultRate
 	MaxBytes int64 `json:"max_bytes"` // a rebalance skips a larger unit and a drain warns of it; 0 is DefaultMaxBytes
+	Pinned   bool  `json:"pinned"`    // rebalance only: move gathered units too
 	Force    bool  `json:"force"`     // drain only: drop the node and its keys without contacting it
 }
 
@@ -30,8 +31,9 @@ type MoveOptions struct {
 type MoveReport struct {
 	Measure string  `json:"measure"` // of Planned and Nodes: "keys" or "bytes"
 	Planned int64   `json:"planned"`
-	Moved   int64   `json:"moved"` // keys
-	Nodes   []Share `json:"nodes"` // as the job left them
+	Moved   int64   `json:"moved"`  // keys
+	Pinned  int64   `json:"pinned"` // gathered units that a rebalance passed over
+	Nodes   []Share `json:"nodes"`  // as the job left them
 	Findings
 }
 
@@ -187,7 +189,13 @@ func (l *leveller) movable(c *node.Conn, from store.Node, parcels []parcel) ([]p
 	if err := l.address(l.ctx, parcels); err != nil {
 		return nil, err
 	}
-	parcels = slices.DeleteFunc(parcels, func(p parcel) bool { return p.entry.Node != from.ID || p.entry.Mark != 0 })
+	parcels = slices.DeleteFunc(parcels, func(p parcel) bool {
+		stays := p.entry.Pinned && !l.MoveOptions.Pinned && l.draining == ""
+		if stays {
+			l.report.Pinned++
+		}
+		return stays || p.entry.Node != from.ID || p.entry.Mark != 0
+	})
 	if err := weigh(c, parcels); err != nil {
 		return nil, onNode(from, err)
 	}

@@ -114,16 +114,11 @@ func (m *Mover) Readmit(ctx context.Context, n store.Node) error {
 		if err := c.Fence(func(name node.Name) bool { return name.Role == node.Data }); err != nil {
 			return onNode(n, err)
 		}
-		if err := wipe(c); err != nil {
+		if err := Flush(c, "ASYNC"); err != nil {
 			return onNode(n, err)
 		}
 		t.Logger.Info("an ejected node is back, empty", "node", n.Name)
-		n.State, n.RunID = store.Active, c.RunID
+		n.State, n.RunID = store.Active, "" // dirty, until it has been given the pool's scripts
 		return t.setNode(n)
 	})
-}
-
-// wipe deletes a node's keys by name, which spares a directory on the same server.
-func wipe(c *node.Conn) error {
-	return scan(c, func(keys []string) error { return unlink(c, keys) })
 }

@@ -10,7 +10,8 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-var errDirty = errors.New("it restarted and has not been checked for strays yet")
+// ErrDirty is a node that may hold strays.
+var ErrDirty = errors.New("it restarted and has not been checked for strays yet")
 
 // parcel is a unit about to move.
 type parcel struct {
@@ -19,6 +20,7 @@ type parcel struct {
 	keys    []string // as last listed; a group may have gained some since
 	bytes   int64
 	largest int64 // of one key
+	pin     bool
 }
 
 // lister returns the keys that some marked units have on a node, once nobody
@@ -56,7 +58,7 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	largest := int64(1)
 	for i, p := range parcels {
 		marked := p.entry
-		marked.Mark, marked.Arg = store.Moving, uint64(to.ID)
+		marked.Mark, marked.Arg, marked.Pinned = store.Moving, uint64(to.ID), p.entry.Pinned || p.pin
 		marks[i] = store.Swap{Unit: p.unit, Old: p.entry, New: marked}
 		j.Units, largest = append(j.Units, p.unit), max(largest, p.largest)
 		if list == nil {
@@ -85,7 +87,7 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	t.reached(Copied)
 
 	j.Committed = true
-	if _, err := t.lease.Apply(t.ctx, store.Update{Journal: j.encode()}); err != nil {
+	if _, err := t.lease.Apply(t.ctx, store.Update{Journal: j.encode(), Moved: keys}); err != nil {
 		return nil, err
 	}
 	t.reached(Committed)
@@ -106,14 +108,14 @@ func (t *tenure) ends(from, to store.Node) (src, dst *node.Conn, err error) {
 	if to, err = t.current(to); err != nil {
 		return nil, nil, err
 	}
-	if to.State != store.Active {
-		return nil, nil, fmt.Errorf("node %s is %s", to.Name, to.State)
+	if err := t.arriving(to); err != nil {
+		return nil, nil, err
 	}
 	if src, err = t.conn(from); err != nil {
 		return nil, nil, err
 	}
 	if dst, err = t.conn(to); err == nil && dst.RunID != to.RunID {
-		err = onNode(to, errDirty)
+		err = onNode(to, ErrDirty)
 	}
 	return src, dst, err
 }

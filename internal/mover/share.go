@@ -35,7 +35,7 @@ func (l *leveller) measure() error {
 	loads := make([]node.Load, len(nodes))
 	errs := l.visit(l.ctx, nodes, func(i int, c *node.Conn) (err error) {
 		if c.RunID != nodes[i].RunID && nodes[i].Name != l.draining {
-			return errDirty
+			return ErrDirty
 		}
 		loads[i], err = c.Load()
 		return err

@@ -53,11 +53,11 @@ func (m *Mover) Sweep(ctx context.Context, dryRun bool, progress Progress) (repo
 	// Dirty nodes first: once its entry is dropped, a stray would pass for an orphan, and be served.
 	for i, err := range m.visit(ctx, live, func(i int, c *node.Conn) error {
 		if c.RunID != live[i].RunID {
-			return errDirty
+			return ErrDirty
 		}
 		return nil
 	}) {
-		if errors.Is(err, errDirty) && !dryRun {
+		if errors.Is(err, ErrDirty) && !dryRun {
 			if err := m.Clean(ctx, live[i].Name); err != nil {
 				return report, err
 			}
@@ -92,7 +92,7 @@ func (s *sweeper) list(n store.Node) error {
 		return err
 	}
 	var units []store.Unit
-	if err = errDirty; c.RunID == n.RunID {
+	if err = ErrDirty; c.RunID == n.RunID {
 		err = scan(c, func(keys []string) error {
 			units = append(units, s.units(keys)...)
 			return nil

@@ -39,6 +39,7 @@ type Conn struct {
 	ID      int64  // the node's number for this connection
 	RunID   string // changes when the node restarts or is replaced
 	Version string
+	Policy  string // its maxmemory_policy
 
 	// Timeout is the longest a read or a write may make no progress.
 	Timeout time.Duration
@@ -54,6 +55,22 @@ type Conn struct {
 
 // Dial connects to host:port or a socket path. The connection closes when ctx ends.
 func (d Dialer) Dial(ctx context.Context, addr string, name Name) (*Conn, error) {
+	return d.open(ctx, addr, func(c *Conn) error { return c.greet(name) })
+}
+
+// Interrupt runs one command without the greeting, which a node that is busy with a script refuses.
+func (d Dialer) Interrupt(ctx context.Context, addr string, args ...string) error {
+	c, err := d.open(ctx, addr, func(c *Conn) error {
+		_, err := c.Do(args...)
+		return err
+	})
+	if err == nil {
+		c.Close()
+	}
+	return err
+}
+
+func (d Dialer) open(ctx context.Context, addr string, first func(*Conn) error) (*Conn, error) {
 	network := "tcp"
 	if strings.HasPrefix(addr, "/") {
 		network = "unix"
@@ -64,7 +81,13 @@ func (d Dialer) Dial(ctx context.Context, addr string, name Name) (*Conn, error)
 	}
 	c := &Conn{Timeout: d.Timeout, dialer: d, socket: socket}
 	c.unwatch = context.AfterFunc(ctx, func() { socket.Close() })
-	if err := c.greet(name); err != nil {
+	if d.Password != "" {
+		_, err = c.Do("AUTH", d.Password)
+	}
+	if err == nil {
+		err = first(c)
+	}
+	if err != nil {
 		c.Close()
 		return nil, err
 	}
@@ -72,11 +95,6 @@ func (d Dialer) Dial(ctx context.Context, addr string, name Name) (*Conn, error)
 }
 
 func (c *Conn) greet(name Name) error {
-	if c.dialer.Password != "" {
-		if _, err := c.Do("AUTH", c.dialer.Password); err != nil {
-			return err
-		}
-	}
 	if c.dialer.DB != 0 {
 		if _, err := c.Do("SELECT", strconv.Itoa(c.dialer.DB)); err != nil {
 			return err
@@ -84,13 +102,14 @@ func (c *Conn) greet(name Name) error {
 	}
 	c.Send("CLIENT", "SETNAME", c.dialer.format(name))
 	c.Send("CLIENT", "ID")
-	c.Send("INFO", "server")
+	c.Send("INFO")
 	replies, err := c.ReceiveN(3)
 	if err != nil {
 		return err
 	}
 	info := Info(replies[2].Text)
 	c.ID, c.RunID, c.Version = replies[1].Int, info.Field("run_id"), info.Field("redis_version")
+	c.Policy = info.Field("maxmemory_policy")
 	if mode := info.Field("redis_mode"); mode == "cluster" || mode == "sentinel" {
 		return fmt.Errorf("it runs in %s mode, and a node must be a standalone Redis", mode)
 	}

@@ -16,6 +16,8 @@ type Batch struct {
 	index   map[store.Unit]int
 	queries []store.Query
 	sizes   []int // of the request that may create each unit; 0 if none does
+	groups  [][]member
+	members []member // behind groups
 	store   *store.Store
 	seq     uint64
 }
@@ -46,11 +48,11 @@ func (b *Batch) Len() int { return len(b.queries) }
 
 // Reset empties the batch.
 func (b *Batch) Reset() {
-	if len(b.queries) > 1<<14 {
+	if len(b.queries)+len(b.members) > 1<<14 {
 		*b = Batch{}
 	}
 	clear(b.index)
-	*b = Batch{index: b.index, queries: b.queries[:0], sizes: b.sizes[:0]}
+	*b = Batch{index: b.index, queries: b.queries[:0], sizes: b.sizes[:0], groups: b.groups[:0], members: b.members[:0]}
 }
 
 // Answer returns a unit's entry, unless the view has seen it change since it was read.
@@ -71,12 +73,18 @@ func (p *Pool) Resolve(b *Batch) {
 	if b.store = p.View().store; b.Len() == 0 {
 		return
 	}
+	grouped := make(map[int]bool, len(b.members))
+	for _, m := range b.members {
+		grouped[m.query] = true
+	}
 	for i, size := range b.sizes {
-		if size > 0 {
+		if size > 0 && !grouped[i] {
 			b.queries[i].Claim, _ = p.balancer.Place(uint64(b.queries[i].Unit), size)
 		}
 	}
-	b.seq, b.Err = p.ask(b.store, b.queries)
+	if b.seq, b.Err = p.ask(b.store, b.queries); b.Err == nil {
+		b.Err = p.claimTogether(b)
+	}
 	for i, q := range b.queries {
 		if q.Claim != 0 && !q.Won {
 			p.balancer.Undo(q.Claim, b.sizes[i])

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -135,7 +136,14 @@ func (p *Pool) warnOfDifferences(t store.Topology) {
 
 func (p *Pool) cleanNodes(v *View) (err error) {
 	for _, n := range v.Nodes {
-		if h := n.Link.health.Load(); v.Ready && h.runID != "" && h.runID != n.RunID {
+		if !v.Ready || n.Link.RunID() == "" || n.Clean() {
+			continue
+		}
+		// It may be the link that is behind, if its name now means another server.
+		if c, failed := n.Link.dial(node.Control, ""); failed == nil {
+			c.Close()
+		}
+		if !n.Clean() {
 			err = errors.Join(err, p.inTurn(v, "clean/"+n.Name, time.Second, func() error { return v.mover.Clean(p.ctx, n.Name) }))
 		}
 	}

@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
 const (
 	pingEvery   = time.Second
 	redialEvery = 100 * time.Millisecond
-	idleCalls   = 2 // connections kept for Call
+	idleCalls   = 8 // connections kept for Call
 )
 
 // Link watches one node for all of a proxy's loops.
@@ -36,13 +37,14 @@ type health struct {
 	err            error
 	since          time.Time // of the first failure
 	runID, version string
+	policy         string
 }
 
 // Socket is a connection that may carry clients' commands.
 type Socket struct {
 	FD    int
-	id    int64
-	runID string
+	ID    int64 // the node's number for it
+	RunID string
 }
 
 func (p *Pool) newLink(name, addr string) *Link {
@@ -56,8 +58,14 @@ func (p *Pool) newLink(name, addr string) *Link {
 // Err says why the node is down, or is nil.
 func (k *Link) Err() error { return k.health.Load().err }
 
+// RunID is that of the server last found at the address, or empty while it is down.
+func (k *Link) RunID() string { return k.health.Load().runID }
+
 // Version is the node's redis_version, once known.
 func (k *Link) Version() string { return k.health.Load().version }
+
+// Policy is the node's maxmemory_policy when it was last dialled.
+func (k *Link) Policy() string { return k.health.Load().policy }
 
 // Unsettled reports whether an abandoned command may still run on the node.
 // Nothing may be sent to it meanwhile, or the old write could land on the new.
@@ -97,8 +105,8 @@ func (k *Link) check(c *node.Conn) error {
 	k.mu.Unlock()
 	var ids []int64
 	for _, s := range abandoned {
-		if s.runID == c.RunID { // else the id means another connection, and ours died with its server
-			ids = append(ids, s.id)
+		if s.RunID == c.RunID { // else the id means another connection, and ours died with its server
+			ids = append(ids, s.ID)
 		}
 	}
 	if err := c.Kill(ids...); err != nil {
@@ -117,7 +125,9 @@ func (k *Link) check(c *node.Conn) error {
 	return nil
 }
 
-func (k *Link) answered(c *node.Conn) { k.setHealth(health{runID: c.RunID, version: c.Version}) }
+func (k *Link) answered(c *node.Conn) {
+	k.setHealth(health{runID: c.RunID, version: c.Version, policy: c.Policy})
+}
 
 func (k *Link) setHealth(h health) {
 	k.mu.Lock()
@@ -168,16 +178,38 @@ func (k *Link) Call(ctx context.Context, f func(*node.Conn) error) error {
 func (k *Link) callOn(ctx context.Context, c *node.Conn, f func(*node.Conn) error) error {
 	stop := context.AfterFunc(ctx, c.Close)
 	err := f(c)
-	if stop() && err == nil {
+	if stop() && (err == nil || node.IsReply(err)) {
 		c.Timeout = k.pool.Patience
 		select {
 		case k.idle <- c:
-			return nil
+			return err
 		default:
 		}
 	}
 	c.Close()
 	return err
+}
+
+func (k *Link) do(ctx context.Context, args ...string) (reply resp.Value, err error) {
+	if err := k.Err(); err != nil && !node.IsReply(err) {
+		return reply, err
+	}
+	err = k.Call(ctx, func(c *node.Conn) (err error) {
+		reply, err = c.Do(args...)
+		return err
+	})
+	return reply, err
+}
+
+// Listen opens a connection that only subscribes, and so is never fenced.
+func (k *Link) Listen() (Socket, error) {
+	c, err := k.dial(node.Control, "")
+	if err != nil {
+		k.Suspect()
+		return Socket{}, err
+	}
+	fd, err := c.Detach()
+	return Socket{fd, c.ID, c.RunID}, err
 }
 
 // Load reads what the node holds.

@@ -75,7 +75,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 	host, _ := os.Hostname()
 	p := &Pool{
 		Config:    cfg,
-		Naming:    store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits},
+		Naming:    store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits, PinPrefixes: cfg.PinPrefixes},
 		Patience:  cmp.Or(cfg.Timeout, defaultPatience),
 		Log:       cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
 		name:      url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]),

@@ -3,14 +3,12 @@ package proxy
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/poll"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -29,6 +27,8 @@ type backend struct {
 	node     *pool.Node
 	identity pool.Socket
 	scanner  resp.Scanner
+	resp3    bool
+	fault    error // found in a reply; those behind it cannot be trusted
 
 	head, tail     *request
 	sent, answered uint64
@@ -40,6 +40,20 @@ type backend struct {
 	dialErr  error
 	redialAt time.Duration
 	retired  bool // out of the view; it closes when its replies are in
+
+	// Of a shared connection.
+	private int
+	spare   []*backend
+
+	// Of a private one.
+	shared  *backend
+	owner   *client
+	blocked *blocked
+
+	// Of a feed.
+	lane    *lane
+	wanted  time.Duration // when the view last had its node
+	greeted uint64        // the count of answers by which it is subscribed
 }
 
 // refresh takes the pool's latest view.
@@ -61,6 +75,11 @@ func (l *loop) refresh() {
 		}
 		b.node, b.retired, l.slots[n.ID%store.IDSpace] = n, false, b
 	}
+	for _, b := range l.backends {
+		if b.shared != nil {
+			b.node, b.retired = b.shared.node, b.shared.retired
+		}
+	}
 	l.nextTick = 0
 }
 
@@ -74,21 +93,38 @@ func (l *loop) backendOf(id uint32) *backend {
 
 // tendBackends times out, redials and retires connections.
 func (l *loop) tendBackends() {
-	l.backends = slices.DeleteFunc(l.backends, func(b *backend) bool {
-		timeout := l.pool.Config.Timeout
-		if b.retired {
-			timeout = l.pool.Patience
+	// A copy, because tending one backend may look through the others.
+	l.backends = slices.DeleteFunc(slices.Clone(l.backends), func(b *backend) bool {
+		switch {
+		case b.retired:
+			if b.blocked == nil || b.blocked.interrupted {
+				l.expire(b, l.pool.Patience)
+			}
+		case b.blocked == nil || b.blocked.interrupted:
+			l.expire(b, l.pool.Config.Timeout)
+		default:
+			l.expire(b, 0)
 		}
 		switch {
-		case b.head != nil && timeout > 0 && l.now-max(b.head.sent, b.progress) >= timeout:
-			l.disconnect(b, fmt.Sprintf("ERR node %s did not answer within %v", b.node.Name, timeout))
-		case b.head == nil && b.retired:
+		case b.shared != nil:
+			return l.tendPrivate(b)
+		case b.retired && b.head == nil && b.private == 0:
 			l.disconnect(b, "")
-		case !b.open && b.node.Link.Err() == nil:
+			return true
+		case b.node.Link.Err() == nil:
 			l.connect(b)
 		}
-		return b.retired && !b.open
+		return false
 	})
+}
+
+// expire closes a connection whose server has been replaced, or has been silent for the timeout, if there is one.
+func (l *loop) expire(b *backend, timeout time.Duration) {
+	if run := b.node.Link.RunID(); b.open && run != "" && run != b.identity.RunID {
+		l.disconnect(b, fmt.Sprintf("ERR node %s was restarted or replaced", b.node.Name))
+	} else if b.head != nil && timeout > 0 && l.now-max(b.head.sent, b.progress) >= timeout {
+		l.disconnect(b, fmt.Sprintf("ERR node %s did not answer within %v", b.node.Name, timeout))
+	}
 }
 
 // usable says why nothing can be sent to the node now, or is nil.
@@ -124,8 +160,12 @@ func (l *loop) connect(b *backend) {
 	}
 	b.dialing = true
 	layout, link := l.view.Layout, b.node.Link
+	dial := func() (pool.Socket, error) { return l.pool.Connect(layout, link) }
+	if b.lane != nil {
+		dial = link.Listen
+	}
 	go func() {
-		s, err := l.pool.Connect(layout, link)
+		s, err := dial()
 		if !l.post(func() { l.connected(b, s, err) }) && err == nil {
 			unix.Close(s.FD)
 		}
@@ -133,121 +173,21 @@ func (l *loop) connect(b *backend) {
 }
 
 func (l *loop) connected(b *backend, s pool.Socket, err error) {
-	b.dialing, b.identity = false, s
+	b.dialing = false
 	switch {
 	case err == nil && b.retired:
 		unix.Close(s.FD)
 	case err == nil:
-		err = l.attach(&b.socket, s.FD, b)
+		former := b.identity
+		b.identity, b.resp3, b.progress = s, false, l.now
+		if err = l.attach(&b.socket, s.FD, b); err == nil && b.lane != nil {
+			l.catchUp(b, former.RunID)
+		}
 	}
 	if b.dialErr = err; err != nil {
 		b.redialAt = l.now + redialEvery
 	}
 	if errors.Is(err, store.ErrStale) { // the next view brings another backend
 		b.dialErr = nil
-	}
-}
-
-// send queues a frame whose reply completes r.
-func (l *loop) send(b *backend, r *request, frame []byte) {
-	if b.out.b == nil {
-		l.stock.reserve(&b.out, max(len(frame), 16<<10))
-	}
-	l.stock.write(&b.out, frame)
-	if b.head == nil {
-		b.head = r
-	} else {
-		b.tail.behind = r
-	}
-	b.tail, r.sent = r, l.now
-	b.sent++
-	l.markUnflushed(b)
-}
-
-func (l *loop) markUnflushed(b *backend) {
-	if !b.unflushed {
-		b.unflushed, l.unflushed = true, append(l.unflushed, b)
-	}
-}
-
-func (l *loop) flushBackends() {
-	for _, b := range l.unflushed {
-		if b.unflushed = false; !b.open {
-			continue
-		}
-		n, err := l.drain(&b.socket)
-		if n > 0 && b.watched&poll.Write != 0 { // it had been full, so the node is reading
-			b.progress = l.now
-		}
-		if err == nil {
-			err = l.watch(&b.socket, true)
-		}
-		if err != nil {
-			l.lose(b, err)
-		}
-	}
-	l.unflushed = l.unflushed[:0]
-}
-
-func (b *backend) ready(l *loop, mode poll.Mode) {
-	if mode&poll.Write != 0 {
-		l.markUnflushed(b)
-	}
-	if mode&(poll.Read|poll.Broken) == 0 {
-		return
-	}
-	n, err := l.fill(&b.socket, 64<<10)
-	if n > 0 {
-		b.progress = l.now
-		err = l.receive(b)
-	}
-	if err != nil {
-		l.lose(b, err)
-	}
-}
-
-func (l *loop) receive(b *backend) error {
-	for b.in.len() > 0 {
-		size, err := b.scanner.Scan(b.in.bytes())
-		if size == 0 {
-			return err
-		}
-		if b.head == nil {
-			return errors.New("it sent a reply to no command")
-		}
-		l.deliver(b.pop(), b.in.bytes()[:size])
-		l.stock.consume(&b.in, size)
-	}
-	return nil
-}
-
-func (b *backend) pop() *request {
-	r := b.head
-	b.head, r.behind = r.behind, nil
-	b.answered++
-	return r
-}
-
-func (l *loop) lose(b *backend, cause error) {
-	if errors.Is(cause, io.EOF) {
-		cause = errors.New("closed by the node")
-	}
-	b.node.Link.Suspect()
-	l.disconnect(b, fmt.Sprintf("ERR lost the connection to node %s: %v", b.node.Name, cause))
-}
-
-// disconnect closes the connection, and answers its commands with an error.
-func (l *loop) disconnect(b *backend, message string) {
-	if !b.open {
-		return
-	}
-	l.detach(&b.socket)
-	if b.scanner = (resp.Scanner{}); b.head == nil {
-		return
-	}
-	b.node.Link.Abandon(b.identity)
-	reply := resp.AppendError(nil, message+"; the command may or may not have run")
-	for b.head != nil {
-		l.deliver(b.pop(), reply)
 	}
 }

@@ -8,24 +8,30 @@ import (
 
 // barrier waits for the commands that were in flight when the view changed.
 type barrier struct {
-	waits []wait
+	waits []func() bool // each reports whether it is over
 	done  func()
 }
-
-type wait struct {
-	backend *backend
-	sent    uint64
-}
-
-func (w wait) over() bool { return w.backend.answered >= w.sent }
 
 // Changed makes the loop a pool.Follower.
 func (l *loop) Changed(c *pool.Change, done func()) {
 	l.post(func() {
 		bar := &barrier{done: done}
 		for _, b := range l.backends {
-			if b.head != nil && slices.Contains(c.Barrier, b.node.ID) {
-				bar.waits = append(bar.waits, wait{b, b.sent})
+			if owner := b.owner; owner != nil && owner.watchOn == b && owner.watch != nil && slices.ContainsFunc(owner.watch.units, c.Touches) {
+				owner.watch.broken = true
+			}
+			if b.blocked != nil && slices.ContainsFunc(b.blocked.units, c.Touches) {
+				l.interrupt(b)
+			}
+			if !slices.Contains(c.Barrier, b.node.ID) {
+				continue
+			}
+			// A command that blocks on other units may go on blocking.
+			if sent := b.sent; b.blocked == nil || b.blocked.interrupted {
+				bar.waits = append(bar.waits, func() bool { return b.answered >= sent })
+			}
+			if link := b.node.Link; b.shared == nil && !b.retired {
+				bar.waits = append(bar.waits, func() bool { return l.hears(link) })
 			}
 		}
 		l.barrier = bar // an earlier one has no mover waiting on it any more
@@ -36,7 +42,7 @@ func (l *loop) passBarrier() {
 	if l.barrier == nil {
 		return
 	}
-	if l.barrier.waits = slices.DeleteFunc(l.barrier.waits, wait.over); len(l.barrier.waits) == 0 {
+	if l.barrier.waits = slices.DeleteFunc(l.barrier.waits, func(over func() bool) bool { return over() }); len(l.barrier.waits) == 0 {
 		l.barrier.done()
 		l.barrier = nil
 	}

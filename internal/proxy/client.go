@@ -1,12 +1,14 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"io"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/poll"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
@@ -22,27 +24,50 @@ const (
 
 type client struct {
 	socket
-	id     int64
-	addr   string
-	name   string
-	authed bool
 	parser resp.Parser
+	authed bool
+	resp3  bool
 
 	head, tail *request // awaiting replies, in the order sent
 	inFlight   int
+	alone      bool // its next command waits for all of them
 
-	held    bool          // a whole command is at the front of in, and cannot go yet
-	until   until         // what it waits for
-	since   time.Duration // when that began; 0 if it has not waited
-	retryAt time.Duration // while parked
-	asking  bool          // for the directory's answer
-	covered int           // bytes of in that had arrived before the directory was asked
-	expired int           // bytes of in that had arrived when a wait ran out
+	// The command at the front of in.
+	size     int
+	held     bool          // it cannot go yet
+	until    until         // what it waits for
+	since    time.Duration // when that began; 0 if it has not waited
+	retryAt  time.Duration // while parked
+	asking   bool          // for the directory's answer
+	working  bool          // off the loop, or blocked on a node
+	verdict  *hold         // that the work failed
+	gathers  int
+	gathered chan struct{} // closed once it is sent, which lets the mover go
+
+	covered int // bytes of in that had arrived before the directory was asked
+	expired int // bytes of in that had arrived when a wait ran out
+
+	multi            *multi
+	watch            *watch
+	blocked          *blocked
+	watchOn, blockOn *backend // private connections
+	subscriber       *subscriber
+	ctx              context.Context
+	cancel           context.CancelFunc
 
 	touched   bool
+	impatient bool // its command may wait for ever, so it ends when the client stops sending
 	ended     bool // nothing more is read
 	quit      bool // nothing more is run
+	overrun   bool // it has missed messages, and must be closed
 	lingering bool
+
+	// For CLIENT LIST.
+	id                            int64
+	addr, localAddr               string
+	name, library, libraryVersion string
+	joined, heard                 time.Duration
+	lastCommand                   *command.Spec
 }
 
 func (l *loop) adopt(c *client, fd int) {
@@ -51,7 +76,7 @@ func (l *loop) adopt(c *client, fd int) {
 		l.server.clients.Add(-1)
 		return
 	}
-	l.clients[c] = struct{}{}
+	l.clients[c], c.joined, c.heard = struct{}{}, l.now, l.now
 }
 
 func (c *client) ready(l *loop, mode poll.Mode) {
@@ -62,6 +87,7 @@ func (c *client) ready(l *loop, mode poll.Mode) {
 		_, err = l.fill(&c.socket, 16<<10)
 		l.stock.release(&c.in)
 	case mode&poll.Read != 0 && !c.ended:
+		c.heard = l.now
 		// A client that has closed its writing half still gets its replies.
 		if _, err = l.fill(&c.socket, 16<<10); errors.Is(err, io.EOF) {
 			c.ended, err = true, nil
@@ -93,28 +119,41 @@ func (l *loop) touch(c *client) {
 
 // serve dispatches a client's commands, in order, until one cannot go.
 func (l *loop) serve(c *client) {
-	if c.asking || c.retryAt != 0 {
+	if c.asking || c.working || c.retryAt != 0 {
 		return
 	}
 	for c.held = false; c.open && !c.quit && c.in.len() > 0; {
-		if c.inFlight >= maxInFlight || c.out.len() >= maxUnsent {
+		if c.alone = c.alone && c.head != nil; c.alone || c.inFlight >= maxInFlight || c.out.len() >= maxUnsent {
 			c.held = true
 			return
 		}
-		size, err := c.parser.Parse(c.in.bytes(), &l.cmd)
-		if err != nil {
+		var err error
+		if c.size, err = c.parser.Parse(c.in.bytes(), &l.cmd); err != nil {
 			l.replyError(c, "ERR "+err.Error())
 			c.quit = true
 		}
-		if size == 0 {
+		if c.size == 0 {
 			return
 		}
-		if h := l.dispatch(c); h != nil && l.wait(c, h) {
+		h := c.verdict
+		if c.verdict, c.impatient = nil, false; h == nil {
+			h = l.dispatch(c)
+		}
+		if h != nil && l.wait(c, h) {
 			c.held = true
 			return
 		}
-		l.stock.consume(&c.in, size)
-		c.since, c.covered, c.expired = 0, c.covered-size, c.expired-size
+		l.advance(c, c.size)
+	}
+}
+
+// advance drops the command at the front, which is done with.
+func (l *loop) advance(c *client, size int) {
+	l.stock.consume(&c.in, size)
+	c.since, c.gathers, c.covered, c.expired = 0, 0, c.covered-size, c.expired-size
+	if c.endGather(); c.blocked != nil || c.blockOn != nil {
+		c.blocked = nil
+		l.giveBack(&c.blockOn)
 	}
 }
 
@@ -131,9 +170,15 @@ func (l *loop) flushClients() {
 
 func (l *loop) flush(c *client) {
 	wasFull := c.out.len() >= maxUnsent
-	if _, err := l.drain(&c.socket); err != nil {
+	if c.overrun {
+		l.pool.Log.Warn("closing a subscriber that fell behind or may have missed messages", "client", c.addr)
+	}
+	if _, err := l.drain(&c.socket); err != nil || c.overrun {
 		l.drop(c)
 		return
+	}
+	if c.ended && c.impatient {
+		l.hurry(c)
 	}
 	full := c.out.len() >= maxUnsent
 	if wasFull && !full {
@@ -145,7 +190,7 @@ func (l *loop) flush(c *client) {
 	}
 	// A client may write all its commands before it reads any reply. To stop
 	// reading from it then would leave both sides waiting for ever.
-	read := !c.ended && (!c.held && !c.quit || c.in.len() < maxReadAhead || full)
+	read := !c.ended && (!c.held && !c.quit || c.in.len() < maxReadAhead || full || c.impatient)
 	if l.watch(&c.socket, read) != nil {
 		l.drop(c)
 	}
@@ -173,4 +218,19 @@ func (l *loop) drop(c *client) {
 	l.detach(&c.socket)
 	delete(l.clients, c)
 	l.server.clients.Add(-1)
+	l.discard(c)
+	l.unsubscribeAll(c)
+	c.endGather()
+	if l.hurry(c); c.blockOn != nil && c.blockOn.blocked == nil {
+		l.giveBack(&c.blockOn)
+	}
+}
+
+// hurry ends whatever the client's command is waiting for.
+func (l *loop) hurry(c *client) {
+	l.interrupt(c.blockOn)
+	if c.cancel != nil {
+		c.cancel()
+		c.ctx = nil
+	}
 }

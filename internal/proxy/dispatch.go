@@ -2,17 +2,15 @@ package proxy
 
 import (
 	"bytes"
+	"context"
 	"fmt"
+	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
-	"github.com/ideaproxy/ideaproxy/store"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-var (
-	holdForAuth      = refuse("NOAUTH Authentication required.")
-	holdForCrossSlot = refuse("CROSSSLOT the keys of this command must share a hash tag")
-	holdForAnyNode   = &hold{untilPatience, "ERR no node is available; see `ideaproxy status`"}
-)
+var holdForAuth = refuse("NOAUTH Authentication required.")
 
 // dispatch answers or sends l.cmd, or else says why it cannot, having done nothing.
 func (l *loop) dispatch(c *client) *hold {
@@ -20,20 +18,22 @@ func (l *loop) dispatch(c *client) *hold {
 	if len(args) == 0 {
 		return nil
 	}
-	spec := command.Lookup(args)
+	spec := l.specOf(args)
 	switch {
-	case spec == nil && isHTTP(args[0]):
-		c.quit = true // a web page can make a browser send commands in the body of a request
-		return nil
 	case spec == nil:
-		return unknownCommand(args)
+		return l.learn(c)
 	case !spec.ArityOK(len(args)):
 		return wrongArity(spec.Name)
-	case !c.authed && spec.Name != "auth" && spec.Name != "hello" && spec.Name != "quit":
+	case !c.authed && !oneOf(spec, "auth", "hello", "quit", "reset"):
 		return holdForAuth
+	case c.subscriber != nil && !c.resp3 && c.subscriber.any() && spec.Kind != command.Subscribe && !oneOf(spec, "ping", "quit", "reset"):
+		return refuse("ERR Can't execute '" + spec.Name + "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+	case c.multi != nil && !oneOf(spec, "multi", "exec", "discard", "watch", "quit", "reset"):
+		return l.enqueue(c, spec)
 	}
+	c.lastCommand = spec
 	switch spec.Kind {
-	case command.Keyed:
+	case command.Keyed, command.Script:
 		return l.forward(c, spec)
 	case command.SplitGet, command.SplitSet, command.SplitCount:
 		return l.scatter(c, spec)
@@ -41,80 +41,110 @@ func (l *loop) dispatch(c *client) *hold {
 		return l.local(c, spec)
 	case command.AnyNode:
 		return l.forwardAnywhere(c)
+	case command.WholePool:
+		return l.wholePool(c, spec)
+	case command.Transaction:
+		return l.transact(c, spec)
+	case command.Subscribe:
+		return l.subscribe(c, spec)
+	case command.Publish:
+		return l.forwardHome(c)
 	}
 	return unsupported(spec.Name)
 }
 
+func oneOf(spec *command.Spec, names ...string) bool { return slices.Contains(names, spec.Name) }
+
 // forward sends a command whole to the node of its keys.
 func (l *loop) forward(c *client, spec *command.Spec) *hold {
-	if reason := spec.Refusal(l.cmd.Args); reason != "" {
-		return refuse("ERR " + reason)
+	if h := l.prepare(c, spec); h != nil {
+		return h
 	}
 	if l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args); len(l.keys) == 0 {
-		return l.forwardAnywhere(c)
+		return l.forwardHome(c) // a script, or a command so malformed that any node refuses it
 	}
-	u, _ := l.pool.Naming.Unit(l.keys[0])
-	for _, key := range l.keys[1:] {
-		if other, _ := l.pool.Naming.Unit(key); other != u {
-			return holdForCrossSlot
-		}
+	if spec.Timeout(l.cmd.Args) > 0 {
+		return l.block(c, spec)
 	}
-	b, h := l.locate(c, l.keys[0], u)
+	b, h := l.route(c, spec.Creates, nil)
 	switch {
 	case h != nil:
 		return h
 	case b != nil:
 		return l.forwardTo(c, b)
-	case spec.Creates:
-		return holdForOpen
 	case spec.Name == "get":
-		l.reply(c, replyNull)
+		l.reply(c, c.null())
 		return nil
 	}
 	return l.forwardAnywhere(c) // every clean node lacks the key, and words the reply to that
 }
 
-func (l *loop) forwardTo(c *client, b *backend) *hold {
-	h := l.usable(b)
-	if h == nil {
-		l.send(b, l.expect(c), l.cmd.Frame)
+// prepare refuses or rewrites the forms that would reach beyond a command's keys.
+func (l *loop) prepare(c *client, spec *command.Spec) *hold {
+	if spec.Kind == command.Script {
+		return l.prepareScript(c, spec)
 	}
-	return h
-}
-
-func (l *loop) forwardAnywhere(c *client) *hold {
-	b, h := l.anyBackend()
-	if h != nil {
-		return h
-	}
-	return l.forwardTo(c, b)
-}
-
-// anyBackend takes the clean nodes in turn, and a draining one only if it must.
-func (l *loop) anyBackend() (*backend, *hold) {
-	var fallback *backend
-	nodes := l.view.Nodes
-	for range nodes {
-		l.anyNode = (l.anyNode + 1) % len(nodes)
-		n := nodes[l.anyNode]
-		b := l.slots[n.ID%store.IDSpace]
-		if n.Open() && b.open {
-			return b, nil
+	switch spec.Name {
+	case "copy": // the pool's database 0 may be another on the nodes
+		args, ok := command.WithoutDB(l.cmd.Args)
+		if !ok {
+			return holdForDatabase
 		}
-		if n.Clean() {
-			fallback = b
+		l.rewrite(args)
+	case "sort", "sort_ro":
+		sorted, _ := l.pool.Naming.Unit(l.cmd.Args[1])
+		for _, prefix := range command.SortPrefixes(l.cmd.Args) {
+			if u, _ := l.pool.Naming.Unit(prefix); u != sorted || !l.pool.Naming.Fixes(prefix) {
+				return refuse("CROSSSLOT a BY or GET pattern must have the sorted key's hash tag or pin prefix before its '*'")
+			}
 		}
 	}
-	switch {
-	case fallback != nil:
-		return fallback, nil
-	case !l.view.Ready:
-		return nil, directoryHold(l.pool.Problem())
-	}
-	return nil, holdForAnyNode
+	return nil
 }
 
-func isHTTP(name []byte) bool { return is(name, "post") || is(name, "host:") }
+func (l *loop) rewrite(args [][]byte) {
+	l.cmd.Args, l.cmd.Frame = args, resp.AppendCommand(nil, args...)
+}
+
+func (l *loop) specOf(args [][]byte) *command.Spec {
+	if spec := command.Lookup(args); spec != nil || len(l.learnt) == 0 {
+		return spec
+	}
+	return l.learnt[string(args[0])]
+}
+
+// Limits on the commands learnt from the nodes. Each spelling is one.
+const (
+	maxLearnt      = 4096
+	maxCommandName = 128
+)
+
+// learn asks the nodes about a command that is not in the table: a module's, or a newer server's.
+func (l *loop) learn(c *client) *hold {
+	word := l.cmd.Args[0]
+	if is(word, "post") || is(word, "host:") {
+		c.quit = true // a web page can make a browser send commands in the body of a request
+		return nil
+	}
+	unknown := unknownCommand(l.cmd.Args)
+	if !c.authed || len(word) > maxCommandName {
+		return unknown
+	}
+	name := string(word)
+	return l.await(c, func(ctx context.Context) func() *hold {
+		spec := l.pool.Describe(ctx, name)
+		return func() *hold {
+			if spec == nil {
+				return unknown
+			}
+			if len(l.learnt) >= maxLearnt {
+				clear(l.learnt)
+			}
+			l.learnt[name] = spec
+			return nil
+		}
+	})
+}
 
 func is(arg []byte, word string) bool { return bytes.EqualFold(arg, []byte(word)) }
 

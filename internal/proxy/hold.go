@@ -22,11 +22,13 @@ const (
 	untilAnswered              // by the directory
 	untilPatience              // the pool's timeout
 	untilMoved
-	untilRoom // as long as it takes: the node's own timeout ends it
+	untilWoken // by a reply, or by work off the loop
+	untilRoom  // as long as it takes: the node's own timeout ends it
 )
 
 var (
 	holdForEntry = &hold{until: untilAnswered}
+	holdForWake  = &hold{until: untilWoken}
 	holdForRoom  = &hold{until: untilRoom}
 	holdForMove  = &hold{untilMoved, "TRYAGAIN the key is still being moved"}
 	holdForOpen  = &hold{untilPatience, "ERR no node can take new keys; see `ideaproxy status`"}
@@ -44,6 +46,8 @@ func (l *loop) wait(c *client, h *hold) bool {
 	case h.until == untilAnswered:
 		l.ask(c)
 		return true
+	case h.until == untilWoken:
+		return true
 	case h.until == untilRoom:
 		l.park(c, time.Millisecond)
 		return true
@@ -53,7 +57,7 @@ func (l *loop) wait(c *client, h *hold) bool {
 		l.park(c, min(max(waited/8, time.Millisecond), 25*time.Millisecond))
 		return true
 	}
-	l.replyError(c, h.reply)
+	l.replyError(c, l.failed(c, h.reply))
 	return false
 }
 

@@ -19,15 +19,18 @@ func (l *loop) redisVersion() string {
 
 // info describes the proxy as one standalone Redis.
 func (l *loop) info(wanted [][]byte) []byte {
-	loading := 1
-	if l.view.Ready {
-		loading = 0
+	policy := "noeviction"
+	for _, n := range l.view.Nodes {
+		if evicts := n.Link.Policy(); evicts != "" && evicts != "noeviction" {
+			policy = evicts // then the pool may lose keys
+		}
 	}
 	sections := []struct{ name, fields string }{
 		{"Server", fmt.Sprintf("redis_version:%s redis_mode:standalone server_name:ideaproxy process_id:%d uptime_in_seconds:%d",
 			l.redisVersion(), os.Getpid(), int(l.now.Seconds()))},
 		{"Clients", fmt.Sprintf("connected_clients:%d", l.server.clients.Load())},
-		{"Persistence", fmt.Sprintf("loading:%d", loading)},
+		{"Memory", "maxmemory_policy:" + policy},
+		{"Persistence", fmt.Sprintf("loading:%d", flag(!l.view.Ready))},
 		{"Replication", "role:master connected_slaves:0"},
 		{"Cluster", "cluster_enabled:0"},
 	}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"crypto/subtle"
 	"fmt"
@@ -12,23 +13,57 @@ import (
 )
 
 var (
-	replyOK   = []byte("+OK\r\n")
-	replyPong = []byte("+PONG\r\n")
-	replyNull = []byte("$-1\r\n")
+	replyOK    = []byte("+OK\r\n")
+	replyPong  = []byte("+PONG\r\n")
+	replyNull  = []byte("$-1\r\n")
+	replyNull3 = []byte("_\r\n")
 )
 
 var (
-	holdForSyntax  = refuse("ERR syntax error")
-	holdForInteger = refuse("ERR value is not an integer or out of range")
+	holdForDatabase = refuse("ERR DB index is out of range")
+	holdForSyntax   = refuse("ERR syntax error")
+	holdForInteger  = refuse("ERR value is not an integer or out of range")
 )
 
-const maxClientName = 1024
+func (c *client) null() []byte {
+	if c.resp3 {
+		return replyNull3
+	}
+	return replyNull
+}
+
+func (c *client) nullArray() []byte {
+	if c.resp3 {
+		return replyNull3
+	}
+	return []byte("*-1\r\n")
+}
+
+func (c *client) verbatim(text string) []byte {
+	if !c.resp3 {
+		return resp.AppendBulk(nil, text)
+	}
+	reply := resp.AppendBulk(nil, "txt:"+text)
+	reply[0] = '='
+	return reply
+}
 
 // local answers the commands that concern only the connection.
 func (l *loop) local(c *client, spec *command.Spec) *hold {
 	args := l.cmd.Args[1:]
-	if spec.Name == "config" {
-		return l.config(c, args)
+	switch {
+	case spec.Name == "config":
+		if h := checkConfig(args); h != nil {
+			return h
+		}
+		return l.forwardHome(c)
+	case spec.Name == "client" && is(args[0], "list"):
+		return l.listClients(c, args[1:])
+	case spec.Name == "ping" && len(args) < 2 && !c.resp3 && c.subscriber.any():
+		l.reply(c, resp.AppendCommand(nil, []byte("pong"), bytes.Join(args, nil)))
+		return nil
+	case oneOf(spec, "hello", "reset") && c.head != nil: // a message must not overtake the change of protocol
+		return holdForWake
 	}
 	reply, h := l.answer(c, spec.Name, args)
 	if h == nil {
@@ -53,7 +88,7 @@ func (l *loop) answer(c *client, name string, args [][]byte) ([]byte, *hold) {
 		if db, ok := integer(args[0]); !ok {
 			return nil, holdForInteger
 		} else if db != 0 {
-			return nil, refuse("ERR DB index is out of range")
+			return nil, holdForDatabase
 		}
 		return replyOK, nil
 	case "auth":
@@ -61,9 +96,16 @@ func (l *loop) answer(c *client, name string, args [][]byte) ([]byte, *hold) {
 	case "hello":
 		return l.hello(c, args)
 	case "client":
-		return l.client(c, args)
+		return l.clientCommand(c, args)
 	case "info":
-		return resp.AppendBulk(nil, l.info(args)), nil
+		return c.verbatim(string(l.info(args))), nil
+	case "role":
+		return []byte("*3\r\n$6\r\nmaster\r\n:0\r\n*0\r\n"), nil
+	case "reset":
+		l.discard(c)
+		l.unsubscribeAll(c)
+		c.resp3, c.name, c.authed = false, "", l.pool.Config.RedisAuth == ""
+		return []byte("+RESET\r\n"), nil
 	}
 	return nil, unsupported(name)
 }
@@ -94,10 +136,12 @@ func (l *loop) auth(c *client, args [][]byte) *hold {
 }
 
 func (l *loop) hello(c *client, args [][]byte) ([]byte, *hold) {
+	version := 2 + flag(c.resp3)
 	if len(args) > 0 {
-		if version, ok := integer(args[0]); !ok {
+		var ok bool
+		if version, ok = integer(args[0]); !ok {
 			return nil, refuse("ERR Protocol version is not an integer or out of range")
-		} else if version != 2 {
+		} else if version != 2 && version != 3 {
 			return nil, refuse("NOPROTO unsupported protocol version")
 		}
 		args = args[1:]
@@ -125,43 +169,19 @@ func (l *loop) hello(c *client, args [][]byte) ([]byte, *hold) {
 		}
 		return dst
 	}
-	reply := text(resp.AppendArray(nil, 14), "server", "redis", "version", l.redisVersion(), "proto")
-	reply = resp.AppendInt(text(resp.AppendInt(reply, 2), "id"), c.id)
+	reply := resp.AppendArray(nil, 14)
+	if c.resp3 = version == 3; c.resp3 {
+		reply = resp.AppendHeader(nil, '%', 7)
+	}
+	reply = text(reply, "server", "redis", "version", l.redisVersion(), "proto")
+	reply = resp.AppendInt(text(resp.AppendInt(reply, version), "id"), c.id)
 	return resp.AppendArray(text(reply, "mode", "standalone", "role", "master", "modules"), 0), nil
-}
-
-func printable(name []byte) bool {
-	return len(name) <= maxClientName && !slices.ContainsFunc(name, func(b byte) bool { return b < '!' || b > '~' })
-}
-
-func (c *client) setName(name []byte) *hold {
-	if !printable(name) {
-		return refuse("ERR Client names cannot contain spaces, newlines or special characters.")
-	}
-	c.name = string(name)
-	return nil
-}
-
-func (l *loop) client(c *client, args [][]byte) ([]byte, *hold) {
-	switch {
-	case is(args[0], "setname") && len(args) == 2:
-		return replyOK, c.setName(args[1])
-	case is(args[0], "getname") && len(args) == 1 && c.name == "":
-		return replyNull, nil
-	case is(args[0], "getname") && len(args) == 1:
-		return resp.AppendBulk(nil, c.name), nil
-	case is(args[0], "id") && len(args) == 1:
-		return resp.AppendInt(nil, c.id), nil
-	case is(args[0], "setinfo") && len(args) == 3:
-		return replyOK, nil
-	}
-	return nil, unsupported(fmt.Sprintf("client|%s", quote(args[0], 128)))
 }
 
 // sharedSettings are those that tools ask for, and that give away nothing of a node.
 var sharedSettings = []string{"save", "appendonly", "maxmemory", "maxmemory-policy", "notify-keyspace-events"}
 
-func (l *loop) config(c *client, args [][]byte) *hold {
+func checkConfig(args [][]byte) *hold {
 	if !is(args[0], "get") {
 		return unsupported(fmt.Sprintf("config|%s", quote(args[0], 128)))
 	}
@@ -170,5 +190,5 @@ func (l *loop) config(c *client, args [][]byte) *hold {
 			return refuse(fmt.Sprintf("ERR ideaproxy answers CONFIG GET only for %v", sharedSettings))
 		}
 	}
-	return l.forwardAnywhere(c)
+	return nil
 }

@@ -22,6 +22,7 @@ type lookups struct {
 	filling, spare *round // spare is nil while it is out
 	out            chan *round
 	answers        *pool.Batch // while its clients are being served
+	members        []pool.Member
 }
 
 type round struct {
@@ -33,37 +34,56 @@ func newLookups() lookups {
 	return lookups{filling: &round{}, spare: &round{}, out: make(chan *round, 1)}
 }
 
-// ask stops a client until the directory has answered for its next commands.
+// need is what a command wants of the directory.
+type need struct {
+	claim    bool
+	together bool // its keys are not split
+}
+
+// ask stops a client until the directory has answered for l.keys, and for the commands behind.
 func (l *loop) ask(c *client) {
 	r := l.lookups.filling
 	// If the last answers fell short, what was cached then has been evicted since. That could go on for ever.
-	again := c.covered > 0
-	r.clients, c.asking, c.covered = append(r.clients, c), true, 0
+	l.askFor(&r.Batch, l.need, c.size, c.covered > 0)
+	r.clients, c.asking, c.covered = append(r.clients, c), true, c.size
 	var ahead resp.Parser
-	for n := 0; n == 0 || n < aheadCommands && r.Len() < aheadUnits; n++ {
+	for n := 1; n < aheadCommands && r.Len() < aheadUnits; n++ {
 		size, _ := ahead.Parse(c.in.bytes()[c.covered:], &l.cmd)
 		if size == 0 {
 			return
 		}
-		if c.covered += size; len(l.cmd.Args) == 0 {
-			continue
-		}
-		if spec := command.Lookup(l.cmd.Args); spec != nil && spec.Kind != command.Unsupported {
+		if spec := command.Lookup(l.cmd.Args); spec != nil && spec.Kind != command.Unsupported && spec.ArityOK(len(l.cmd.Args)) {
+			if spec.Kind == command.Transaction { // its keys must be claimed together
+				return
+			}
 			l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args)
-			l.askFor(&r.Batch, spec, size, again && n == 0)
+			l.askFor(&r.Batch, need{spec.Creates || spec.Timeout(l.cmd.Args) > 0, spec.Kind == command.Keyed || spec.Kind == command.Script}, size, false)
 		}
+		c.covered += size
 	}
 }
 
-func (l *loop) askFor(b *pool.Batch, spec *command.Spec, size int, evenCached bool) {
+func (l *loop) askFor(b *pool.Batch, n need, size int, evenCached bool) {
+	members, several, missing := l.lookups.members[:0], false, evenCached
 	for _, key := range l.keys {
-		u, _ := l.pool.Naming.Unit(key)
-		switch {
-		case !evenCached && l.slots[l.view.Cached(u)] != nil:
-		case spec.Creates:
-			b.Claim(u, size/len(l.keys))
-		default:
-			b.Look(u)
+		u, plain := l.pool.Naming.Unit(key)
+		cached := !evenCached && l.slots[l.view.Cached(u)] != nil
+		if n.together || !cached {
+			members = append(members, pool.Member{Unit: u, Plain: plain})
+			several, missing = several || u != members[0].Unit, missing || !cached
+		}
+	}
+	switch l.lookups.members = members; {
+	case !missing:
+	case n.together && several:
+		b.Together(members, size)
+	default:
+		for _, m := range members {
+			if n.claim {
+				b.Claim(m.Unit, size/len(l.keys))
+			} else {
+				b.Look(m.Unit)
+			}
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/poll"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
@@ -32,6 +33,8 @@ type loop struct {
 	backends []*backend              // those in slots, and retired ones still finishing
 	anyNode  int                     // into view.Nodes, in rotation
 	barrier  *barrier
+	lanes    []*lane
+	learnt   map[string]*command.Spec
 
 	clients   map[*client]struct{}
 	touched   []*client  // to serve and flush this turn
@@ -44,6 +47,7 @@ type loop struct {
 	// Reused from one command to the next.
 	cmd     resp.Command
 	keys    [][]byte
+	need    need // of keys
 	scratch []byte
 	split   splitter
 }
@@ -54,7 +58,7 @@ func newLoop(s *Server) (*loop, error) {
 		return nil, err
 	}
 	l := &loop{server: s, pool: s.Pool, poller: poller, view: s.Pool.View(), clients: map[*client]struct{}{}}
-	l.lookups = newLookups()
+	l.lookups, l.learnt = newLookups(), map[string]*command.Spec{}
 	return l, nil
 }
 
@@ -131,11 +135,12 @@ func (l *loop) readMail() {
 func (l *loop) tick() {
 	l.nextTick = l.now + min(max(l.pool.Patience/20, time.Millisecond), 100*time.Millisecond)
 	l.tendBackends()
+	l.tendLanes()
 	if l.now >= l.nextTrim {
 		l.nextTrim = l.now + time.Second
 		l.stock.trim()
 		// These point into buffers, and may be as long as the largest command.
-		l.cmd, l.keys, l.scratch, l.split = resp.Command{}, nil, nil, splitter{}
+		l.cmd, l.keys, l.scratch, l.split, l.lookups.members = resp.Command{}, nil, nil, splitter{}, nil
 	}
 }
 
@@ -166,6 +171,11 @@ func (l *loop) finish() {
 	}
 	for _, b := range l.backends {
 		l.disconnect(b, "")
+	}
+	for _, lane := range l.lanes {
+		for _, b := range lane.feeds {
+			l.disconnect(b, "")
+		}
 	}
 	close(l.lookups.out)
 	l.poller.Close()

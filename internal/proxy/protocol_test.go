@@ -67,7 +67,7 @@ func TestRefusedCommandsKeepTheConnection(t *testing.T) {
 	c := proxytest.New(t, 2).Start().Dial()
 	for _, command := range []string{
 		"SHUTDOWN", "DEBUG SLEEP 9", "MONITOR", "CONFIG SET save x", "CONFIG GET requirepass", "REPLICAOF NO ONE",
-		"CLIENT KILL ID 1", "CLIENT REPLY OFF", "MOVE k 1", "SORT k BY w*", "COPY k k DB 1", "SET ideaproxy:{alpha}:meta x",
+		"CLIENT KILL ID 1", "CLIENT REPLY OFF", "MOVE k 1", "COPY k k DB 1", "SET ideaproxy:{alpha}:meta x",
 	} {
 		c.Want(command, "-ERR ")
 	}

@@ -16,6 +16,9 @@ type request struct {
 	done  bool
 	reply buffer // once done, while earlier replies are still due
 	whole *split // that this is a part of
+
+	skip int          // replies to drop before its own
+	then func([]byte) // takes the reply, in place of a client
 }
 
 func (l *loop) newRequest() *request {
@@ -51,6 +54,11 @@ func (l *loop) expect(c *client) *request {
 
 // deliver completes a request, and passes on every reply that is now in order.
 func (l *loop) deliver(r *request, reply []byte) {
+	if then := r.then; then != nil {
+		l.recycle(r)
+		then(reply)
+		return
+	}
 	c := r.client
 	if c == nil || r != c.head {
 		l.stock.write(&r.reply, reply)

@@ -47,6 +47,7 @@ type Server struct {
 	started   time.Time
 	clients   atomic.Int64
 	lastID    atomic.Int64
+	scripts   scripts
 }
 
 // Start listens and serves. The pool may not be ready yet; commands wait for it.
@@ -148,7 +149,7 @@ func (s *Server) admit(conn net.Conn, l *loop) error {
 		conn.Close()
 		return nil
 	}
-	c := &client{id: s.lastID.Add(1), addr: conn.RemoteAddr().String(), authed: s.Pool.Config.RedisAuth == ""}
+	c := &client{id: s.lastID.Add(1), addr: endpoint(conn.RemoteAddr()), localAddr: endpoint(conn.LocalAddr()), authed: s.Pool.Config.RedisAuth == ""}
 	fd, err := poll.Detach(conn)
 	if err != nil {
 		return err
@@ -156,4 +157,12 @@ func (s *Server) admit(conn net.Conn, l *loop) error {
 	s.clients.Add(1)
 	l.post(func() { l.adopt(c, fd) })
 	return nil
+}
+
+// endpoint is an address as CLIENT LIST shows it: a client may name its own unix socket anything.
+func endpoint(addr net.Addr) string {
+	if addr.Network() == "unix" {
+		return "unix:0"
+	}
+	return addr.String()
 }

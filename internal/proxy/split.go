@@ -14,6 +14,7 @@ type split struct {
 	parts   []*request
 	left    int
 	order   []int16 // the part of each key, for MGET
+	null    []byte
 }
 
 // splitter is the room that a loop works in while it splits a command.
@@ -63,10 +64,12 @@ func (l *loop) scatter(c *client, spec *command.Spec) *hold {
 		}
 	}
 	s := l.newSplit()
+	s.null = c.null()
 	s.kind, s.request, s.left, s.order = spec.Kind, l.expect(c), len(parts)+1, append(s.order, order...)
 	for i := range parts {
 		r := l.newRequest()
 		r.whole, s.parts = s, append(s.parts, r)
+		l.speak(parts[i].backend, c.resp3)
 		l.send(parts[i].backend, r, parts[i].frame.bytes())
 		l.stock.release(&parts[i].frame)
 	}
@@ -83,6 +86,7 @@ func (l *loop) assign(c *client, spec *command.Spec, args [][]byte, stride int) 
 		b, h := l.locate(c, args[i], u)
 		switch {
 		case h != nil:
+			l.keys, l.need = spec.AppendKeys(l.keys[:0], l.cmd.Args), need{claim: spec.Creates}
 			return h
 		case b == nil && spec.Creates:
 			return holdForOpen
@@ -111,7 +115,7 @@ func (l *loop) gotPart(s *split) {
 	if s.left--; s.left > 0 {
 		return
 	}
-	l.scratch = l.join(l.scratch[:0], s)
+	l.scratch = l.merge(l.scratch[:0], s)
 	l.deliver(s.request, l.scratch)
 	for _, r := range s.parts {
 		l.recycle(r)
@@ -120,8 +124,8 @@ func (l *loop) gotPart(s *split) {
 	l.split.spare = append(l.split.spare, s)
 }
 
-// join appends the reply to the whole command. An error in any part is that reply.
-func (l *loop) join(dst []byte, s *split) []byte {
+// merge appends the reply to the whole command. An error in any part is that reply.
+func (l *loop) merge(dst []byte, s *split) []byte {
 	sum, rests := int64(0), l.split.rests[:0]
 	for _, r := range s.parts {
 		reply := r.reply.bytes()
@@ -140,7 +144,7 @@ func (l *loop) join(dst []byte, s *split) []byte {
 	}
 	dst = resp.AppendArray(dst, len(s.order))
 	for _, at := range s.order {
-		value := replyNull
+		value := s.null
 		if at != absent {
 			value, rests[at] = resp.Cut(rests[at])
 		}

@@ -4,6 +4,8 @@ local meta = KEYS[1]
 local prefix = string.sub(meta, 1, -#'meta' - 1)
 local nodes_key, log_key = prefix .. 'nodes', prefix .. 'log'
 local proxies_key, lease_key = prefix .. 'proxies', prefix .. 'lease'
+local moved_key, scanning_key = prefix .. 'moved', prefix .. 'scanning'
+local MOVES_KEPT = 16384
 
 local function info(section, field)
   local text = redis.call('INFO', section)

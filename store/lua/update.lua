@@ -1,5 +1,5 @@
 -- A mover's write. Returns the log position, and for each swap '+' or the entry that was in its way.
-local token, step, swaps, announce, barrier, json, statuses, journal, finish = unpack(ARGV, 2)
+local token, step, swaps, announce, barrier, json, statuses, journal, finish, moved, weight = unpack(ARGV, 2)
 local current = redis.call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
@@ -33,6 +33,14 @@ if journal == '-' then
   redis.call('HDEL', meta, 'journal')
 elseif journal ~= '' then
   redis.call('HSET', meta, 'journal', string.sub(journal, 2))
+end
+if moved ~= '' then
+  local at = redis.call('HINCRBY', meta, 'moves', weight)
+  local ttl = redis.call('PTTL', scanning_key)
+  if ttl > 0 then
+    redis.call('XADD', moved_key, 'MINID', string.format('%d', at - MOVES_KEPT), string.format('%d-0', at), 'keys', moved)
+    redis.call('PEXPIRE', moved_key, ttl)
+  end
 end
 if finish == '1' then redis.call('HSET', meta, 'ready', 1) end
 return table.concat(out, ' ')

@@ -1,0 +1,106 @@
+package command
+
+import (
+	"bytes"
+	"slices"
+	"strconv"
+
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// Describe makes a Spec from an entry of a server's COMMAND INFO, for a module's
+// command or a newer one. It is Unsupported unless the entry says exactly where
+// its keys are: without keys, nothing says which node it is meant for.
+func Describe(info resp.Value) *Spec {
+	if len(info.Elems) < 10 { // unknown to the server, or from before key specs
+		return nil
+	}
+	flagged := func(flag string) bool { return contains(info.Elems[2], flag) }
+	s := &Spec{Name: string(info.Elems[0].Text), Arity: int(info.Elems[1].Int), Write: flagged("write"), Creates: !flagged("readonly")}
+	var specs []keySpec
+	moves := false
+	for _, entry := range info.Elems[8].Elems {
+		spec, ok := parseKeySpec(entry)
+		if !ok {
+			return s
+		}
+		specs, moves = append(specs, spec), moves || spec.keyword != nil || spec.counted
+	}
+	if len(specs) == 0 || flagged("movablekeys") && !moves || flagged("admin") || flagged("pubsub") || flagged("blocking") {
+		return s
+	}
+	s.Kind = Keyed
+	s.keys = func(dst, args [][]byte) [][]byte {
+		for _, spec := range specs {
+			dst = spec.find(dst, args)
+		}
+		return dst
+	}
+	return s
+}
+
+// keySpec is one of Redis's key specifications.
+type keySpec struct {
+	// The search starts at position start, or after the keyword if there is one, which is sought from there.
+	start   int
+	keyword []byte
+
+	counted           bool // the number of keys is an argument
+	countAt, firstKey int  // if counted
+	lastKey, limit    int  // if not
+	step              int
+}
+
+func parseKeySpec(entry resp.Value) (k keySpec, ok bool) {
+	begin, find := field(entry, "begin_search"), field(entry, "find_keys")
+	number := func(part resp.Value, name string) int { return int(field(field(part, "spec"), name).Int) }
+	switch string(field(begin, "type").Text) {
+	case "index":
+		k.start = number(begin, "index")
+	case "keyword":
+		k.start, k.keyword = number(begin, "startfrom"), slices.Clone(field(field(begin, "spec"), "keyword").Text)
+	}
+	k.counted, k.step = string(field(find, "type").Text) == "keynum", number(find, "keystep")
+	k.countAt, k.firstKey = number(find, "keynumidx"), number(find, "firstkey")
+	k.lastKey, k.limit = number(find, "lastkey"), number(find, "limit")
+	flags := field(entry, "flags")
+	return k, k.start > 0 && k.step > 0 && k.countAt >= 0 && k.firstKey >= 0 && !contains(flags, "incomplete") && !contains(flags, "not_key")
+}
+
+func (k keySpec) find(dst, args [][]byte) [][]byte {
+	rest := args[min(k.start, len(args)):]
+	if k.keyword != nil {
+		at := slices.IndexFunc(rest, func(arg []byte) bool { return bytes.EqualFold(cString(arg), k.keyword) })
+		if at < 0 {
+			return dst
+		}
+		rest = rest[at+1:]
+	}
+	end := k.lastKey + 1
+	switch {
+	case k.counted && max(k.countAt, k.firstKey) >= len(rest):
+		return dst
+	case k.counted:
+		count, _ := strconv.ParseUint(string(rest[k.countAt]), 10, 24)
+		rest, end = rest[k.firstKey:], int(count)*k.step
+	case k.lastKey < 0:
+		end += len(rest) / max(k.limit, 1)
+	}
+	for i := 0; i < min(end, len(rest)); i += k.step {
+		dst = append(dst, rest[i])
+	}
+	return dst
+}
+
+func field(pairs resp.Value, name string) resp.Value {
+	for i := 0; i+1 < len(pairs.Elems); i += 2 {
+		if string(pairs.Elems[i].Text) == name {
+			return pairs.Elems[i+1]
+		}
+	}
+	return resp.Value{}
+}
+
+func contains(list resp.Value, word string) bool {
+	return slices.ContainsFunc(list.Elems, func(v resp.Value) bool { return string(v.Text) == word })
+}

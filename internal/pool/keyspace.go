@@ -1,0 +1,153 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// flushSweeps is the most entries that a flush sweeps before it replies.
+const flushSweeps = 50_000
+
+// persist runs f on a ready view, and again through a rebuild or a node's
+// cleaning, for as long as any command would wait for those.
+func (p *Pool) persist(ctx context.Context, f func(*View) error) error {
+	for deadline := time.Now().Add(p.Patience); ; {
+		v := p.View()
+		err := p.Problem()
+		if v.Ready {
+			err = f(v)
+		}
+		if err == nil && !v.Ready {
+			continue
+		}
+		if !mover.Passing(err) || time.Now().After(deadline) || !pause(ctx, 20*time.Millisecond, nil) {
+			return err
+		}
+	}
+}
+
+// Gather brings keys to one node.
+func (p *Pool) Gather(ctx context.Context, g mover.Gather) error {
+	g.MaxBytes = int64(p.Config.GatherMaxBytes)
+	return p.persist(ctx, func(v *View) error { return v.mover.Gather(ctx, g) })
+}
+
+// everywhere starts each try from the zero T, and folds every node into it.
+func everywhere[T any](ctx context.Context, p *Pool, f func(*T, *node.Conn) error) (result T, err error) {
+	err = p.persist(ctx, func(v *View) error {
+		result = *new(T)
+		return v.mover.Everywhere(ctx, func(c *node.Conn) error { return f(&result, c) })
+	})
+	return result, err
+}
+
+func reserved(key string) bool { return strings.HasPrefix(key, store.KeyPrefix) }
+
+func appendKeys(keys []string, list resp.Value) []string {
+	for _, key := range list.Elems {
+		if key := string(key.Text); !reserved(key) {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+// Keys is KEYS.
+func (p *Pool) Keys(ctx context.Context, pattern string) ([]string, error) {
+	return everywhere(ctx, p, func(keys *[]string, c *node.Conn) error {
+		list, err := c.Do("KEYS", pattern)
+		*keys = appendKeys(*keys, list)
+		return err
+	})
+}
+
+// Size is DBSIZE.
+func (p *Pool) Size(ctx context.Context) (int64, error) {
+	return everywhere(ctx, p, func(total *int64, c *node.Conn) error {
+		size, err := p.sizeOf(c)
+		*total += size
+		return err
+	})
+}
+
+// sizeOf leaves out the pool's directory, if it shares the node.
+func (p *Pool) sizeOf(c *node.Conn) (int64, error) {
+	size, err := c.Do("EVAL", `
+		local size = redis.call('DBSIZE')
+		if redis.call('EXISTS', KEYS[1]) == 0 then return size end
+		return size - #redis.call('KEYS', ARGV[1])`,
+		"1", store.KeyPrefix+p.Config.Name+"}:meta", store.KeyPrefix+"*")
+	return size.Int, err
+}
+
+// RandomKey is RANDOMKEY. It returns one key, or none.
+func (p *Pool) RandomKey(ctx context.Context) ([]string, error) {
+	type draw struct {
+		keys []string
+		of   int64
+	}
+	result, err := everywhere(ctx, p, func(d *draw, c *node.Conn) error {
+		size, err := p.sizeOf(c)
+		if d.of += size; size == 0 || rand.Int64N(d.of) >= size {
+			return err
+		}
+		for range 1000 {
+			key, err := c.Do("RANDOMKEY")
+			if err != nil || key.Null() {
+				return err
+			}
+			if !reserved(string(key.Text)) {
+				d.keys = []string{string(key.Text)}
+				break
+			}
+		}
+		return nil
+	})
+	return result.keys, err
+}
+
+// Flush is FLUSHDB. The entries go with the next sweep, which is now if they are few.
+func (p *Pool) Flush(ctx context.Context, options []string) error {
+	_, err := everywhere(ctx, p, func(_ *struct{}, c *node.Conn) error { return mover.Flush(c, options...) })
+	if v := p.View(); err == nil && v.entries <= flushSweeps {
+		if _, err := v.mover.Sweep(ctx, false, func(string, int64, int64) {}); err != nil {
+			p.Log.Warn("the sweep after a flush failed", "cause", err)
+		}
+	}
+	return err
+}
+
+// Wait is WAIT: the fewest replicas that any node's writes have reached.
+func (p *Pool) Wait(ctx context.Context, replicas int64, timeout time.Duration) (int64, error) {
+	deadline, least := time.Now().Add(timeout), int64(-1)
+	for _, n := range p.View().Nodes {
+		err := n.Link.Call(ctx, func(c *node.Conn) error {
+			c.Timeout = 100 * 365 * 24 * time.Hour
+			ms := int64(0)
+			if timeout > 0 {
+				ms = max(time.Until(deadline).Milliseconds(), 1)
+				c.Timeout = timeout + p.Patience
+			}
+			c.Send("SPUBLISH", store.KeyPrefix, "") // WAIT covers what came before this connection's last replicated command
+			c.Send("WAIT", strconv.FormatInt(replicas, 10), strconv.FormatInt(ms, 10))
+			replies, err := c.ReceiveN(2)
+			if err == nil && (least < 0 || replies[1].Int < least) {
+				least = replies[1].Int
+			}
+			return err
+		})
+		if err != nil {
+			return 0, fmt.Errorf("node %s: %w", n.Name, err)
+		}
+	}
+	return max(least, 0), nil
+}

@@ -1,0 +1,107 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// broadcast runs a command that touches no key on every node that is up. It
+// returns the replies that are not errors, and the first error. With no reply there is one.
+func (p *Pool) broadcast(ctx context.Context, args ...string) (replies []resp.Value, first error) {
+	for _, n := range p.View().Nodes {
+		reply, err := n.Link.do(ctx, args...)
+		if err == nil {
+			replies = append(replies, reply)
+		} else if first == nil || node.IsReply(err) && !node.IsReply(first) {
+			first = fmt.Errorf("node %s: %w", n.Name, err)
+		}
+	}
+	if len(replies) == 0 && first == nil {
+		first = errors.Join(errors.New("no node is known yet"), p.Problem())
+	}
+	return replies, first
+}
+
+// LoadScript is SCRIPT LOAD. A node that is not there to be given the script
+// gets it from the directory when it joins or restarts.
+func (p *Pool) LoadScript(ctx context.Context, source string) (sha string, err error) {
+	err = p.persist(ctx, func(v *View) error {
+		replies, err := p.broadcast(ctx, "SCRIPT", "LOAD", source)
+		if len(replies) == 0 {
+			return err
+		}
+		sha = string(replies[0].Text)
+		saving, cancel := p.callTimeout()
+		defer cancel()
+		if err := v.store.AddScript(saving, source); err != nil {
+			return directoryError(err)
+		}
+		if err = p.sync(); err == nil && p.View().Layout != v.Layout {
+			_, _ = p.broadcast(ctx, "SCRIPT", "LOAD", source) // a node joined before it was saved
+		}
+		return err
+	})
+	return sha, err
+}
+
+// HaveScripts is SCRIPT EXISTS: a script counts if every node that is up has it.
+func (p *Pool) HaveScripts(ctx context.Context, shas []string) ([]bool, error) {
+	replies, err := p.broadcast(ctx, slices.Concat([]string{"SCRIPT", "EXISTS"}, shas)...)
+	if len(replies) == 0 {
+		return nil, err
+	}
+	have := make([]bool, len(shas))
+	for i := range have {
+		have[i] = !slices.ContainsFunc(replies, func(r resp.Value) bool { return r.Elems[i].Int == 0 })
+	}
+	return have, nil
+}
+
+// FlushScripts is SCRIPT FLUSH.
+func (p *Pool) FlushScripts(ctx context.Context, args []string) error {
+	if _, err := p.Amend(ctx, args); err != nil {
+		return err
+	}
+	return p.View().store.ClearScripts(ctx)
+}
+
+// Kill is SCRIPT KILL or FUNCTION KILL. It succeeds if any node had one to kill.
+func (p *Pool) Kill(ctx context.Context, args []string) error {
+	var worst error
+	for _, n := range p.View().Nodes {
+		err := p.dialer.Interrupt(ctx, n.Addr, args...)
+		if err == nil {
+			return nil
+		}
+		if worst == nil || node.HasCode(worst, "NOTBUSY") {
+			worst = err
+		}
+	}
+	return worst
+}
+
+// Amend runs a command that changes the functions or scripts, on every
+// node, and returns the last reply.
+func (p *Pool) Amend(ctx context.Context, args []string) (resp.Value, error) {
+	return everywhere(ctx, p, func(reply *resp.Value, c *node.Conn) (err error) {
+		*reply, err = c.Do(args...)
+		return err
+	})
+}
+
+// Describe asks the nodes about a command that is not in the table. It is nil if they do not know it either.
+func (p *Pool) Describe(ctx context.Context, name string) *command.Spec {
+	for _, n := range p.View().Nodes {
+		if reply, err := n.Link.do(ctx, "COMMAND", "INFO", name); err == nil && len(reply.Elems) == 1 && !strings.Contains(name, "|") {
+			return command.Describe(reply.Elems[0])
+		}
+	}
+	return nil
+}

@@ -1,0 +1,159 @@
+package proxy
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+const (
+	maxTopics      = 100_000  // of one client
+	maxUndelivered = 32 << 20 // bytes of messages, before a subscriber is dropped, as in Redis
+)
+
+// form is one of the three forms of pub/sub, named by the prefix of its commands and messages.
+type form string
+
+const (
+	channels      form = ""
+	patterns      form = "p"
+	shardChannels form = "s"
+)
+
+type topic struct {
+	form form
+	name string
+}
+
+// subscriber is a client's part in pub/sub.
+type subscriber struct {
+	lane    *lane
+	topics  map[topic]bool
+	sharded int  // of topics; Redis counts them apart
+	joining bool // messages must wait for a confirmation that is still due
+}
+
+func (s *subscriber) any() bool { return s != nil && len(s.topics) > 0 }
+
+func (l *loop) subscribe(c *client, spec *command.Spec) *hold {
+	if c.head != nil {
+		return holdForWake
+	}
+	prefix, leaving := strings.CutSuffix(strings.TrimSuffix(spec.Name, "subscribe"), "un")
+	f, names := form(prefix), texts(l.cmd.Args[1:])
+	if c.subscriber == nil {
+		c.subscriber = &subscriber{topics: map[topic]bool{}}
+	}
+	s := c.subscriber
+	if leaving {
+		r := l.expect(c)
+		c.alone = true
+		// First what was published before, then the change, and only then the word that it is made.
+		l.settle(s.lane, func() {
+			lane, reply := s.lane, l.unsubscribe(c, f, names)
+			l.settle(lane, func() { l.deliver(r, reply) })
+		})
+		return nil
+	}
+	if len(s.topics)+len(names) > maxTopics {
+		return refuse("ERR a client may have at most 100000 subscriptions")
+	}
+	if s.lane == nil {
+		s.lane = l.enterLane(c)
+	}
+	if !l.listening(s.lane) {
+		return &hold{untilPatience, "ERR cannot subscribe: the nodes do not answer"}
+	}
+	var reply []byte
+	for _, name := range names {
+		if t := (topic{f, name}); !s.topics[t] {
+			s.topics[t], s.sharded = true, s.sharded+int(flag(f == shardChannels))
+			l.join(s.lane, t, c)
+		}
+		reply = c.confirm(reply, spec.Name, f, resp.AppendBulk(nil, name))
+	}
+	r := l.expect(c)
+	c.alone, s.joining = true, true
+	l.settle(s.lane, func() {
+		s.joining = false
+		l.deliver(r, reply)
+	})
+	return nil
+}
+
+// unsubscribe leaves the named topics, or all of the form, and returns the confirmations.
+func (l *loop) unsubscribe(c *client, f form, names []string) (reply []byte) {
+	s, verb := c.subscriber, string(f)+"unsubscribe"
+	if len(names) == 0 {
+		for t := range maps.Keys(s.topics) {
+			if t.form == f {
+				names = append(names, t.name)
+			}
+		}
+		slices.Sort(names)
+	}
+	if len(names) == 0 {
+		reply = c.confirm(reply, verb, f, c.null())
+	}
+	for _, name := range names {
+		if t := (topic{f, name}); s.topics[t] {
+			delete(s.topics, t)
+			s.sharded -= int(flag(f == shardChannels))
+			l.leave(s.lane, t, c)
+		}
+		reply = c.confirm(reply, verb, f, resp.AppendBulk(nil, name))
+	}
+	if s.lane != nil && len(s.topics) == 0 {
+		delete(s.lane.clients, c)
+		s.lane.emptied, s.lane = l.now, nil
+	}
+	return reply
+}
+
+func (l *loop) unsubscribeAll(c *client) {
+	if c.subscriber != nil {
+		for _, f := range []form{channels, patterns, shardChannels} {
+			l.unsubscribe(c, f, nil)
+		}
+	}
+}
+
+func (c *client) confirm(dst []byte, verb string, f form, name []byte) []byte {
+	count := c.subscriber.sharded
+	if f != shardChannels {
+		count = len(c.subscriber.topics) - count
+	}
+	dst = resp.AppendBulk(resp.AppendHeader(dst, c.pushKind(), 3), verb)
+	return resp.AppendInt(append(dst, name...), int64(count))
+}
+
+func (c *client) pushKind() byte {
+	if c.resp3 {
+		return '>'
+	}
+	return '*'
+}
+
+// hear passes on a push from a node. Its confirmations are for the lane, not for clients.
+func (l *loop) hear(lane *lane, push []byte) {
+	v, _ := resp.Decode(push)
+	if len(v.Elems) < 3 {
+		return
+	}
+	prefix, isMessage := strings.CutSuffix(string(v.Elems[0].Text), "message")
+	if !isMessage {
+		return
+	}
+	for c := range lane.topics[topic{form(prefix), string(v.Elems[1].Text)}] {
+		if push[0] = c.pushKind(); c.subscriber.joining {
+			l.reply(c, push)
+		} else {
+			l.output(c, push)
+		}
+		c.overrun = c.overrun || c.out.len() > maxUndelivered+len(push)
+		l.touch(c)
+	}
+}

@@ -1,0 +1,105 @@
+package proxy
+
+import (
+	"context"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// wholePool runs the commands that concern every node.
+func (l *loop) wholePool(c *client, spec *command.Spec) *hold {
+	if c.head != nil {
+		return holdForWake
+	}
+	p, args, null := l.pool, texts(l.cmd.Args), c.null()
+	var work func(context.Context) ([]byte, error)
+	switch spec.Name {
+	case "scan":
+		return l.scan(c, args[1:])
+	case "wait":
+		return l.waitForReplicas(c)
+	case "keys":
+		work = func(ctx context.Context) ([]byte, error) {
+			keys, err := p.Keys(ctx, args[1])
+			return resp.AppendCommand(nil, keys...), err
+		}
+	case "dbsize":
+		work = func(ctx context.Context) ([]byte, error) {
+			size, err := p.Size(ctx)
+			return resp.AppendInt(nil, size), err
+		}
+	case "randomkey":
+		work = func(ctx context.Context) ([]byte, error) {
+			keys, err := p.RandomKey(ctx)
+			if len(keys) == 0 {
+				return null, err
+			}
+			return resp.AppendBulk(nil, keys[0]), err
+		}
+	case "flushall", "flushdb":
+		if len(args) > 2 || len(args) == 2 && !is(l.cmd.Args[1], "sync") && !is(l.cmd.Args[1], "async") {
+			return holdForSyntax
+		}
+		work = func(ctx context.Context) ([]byte, error) { return replyOK, p.Flush(ctx, args[1:]) }
+	default:
+		work = l.server.scriptWork(spec.Name, args)
+	}
+	return l.offload(c, work)
+}
+
+func (l *loop) scan(c *client, args []string) *hold {
+	cursor, err := strconv.ParseUint(args[0], 10, 64)
+	if err != nil {
+		return refuse("ERR invalid cursor")
+	}
+	s := pool.Scan{Cursor: cursor, Count: 10}
+	for args = args[1:]; len(args) > 0; args = args[2:] {
+		if len(args) == 1 {
+			return holdForSyntax
+		}
+		switch strings.ToLower(args[0]) {
+		case "match":
+			s.Match = &args[1]
+		case "type":
+			s.Type = &args[1]
+		case "count":
+			count, ok := integer([]byte(args[1]))
+			if !ok {
+				return holdForInteger
+			} else if count < 1 {
+				return holdForSyntax
+			}
+			s.Count = int(min(count, math.MaxInt32))
+		default:
+			return holdForSyntax
+		}
+	}
+	return l.offload(c, func(ctx context.Context) ([]byte, error) {
+		keys, next, err := l.pool.Scan(ctx, s)
+		return resp.AppendCommand(resp.AppendBulk(resp.AppendArray(nil, 2), strconv.FormatUint(next, 10)), keys...), err
+	})
+}
+
+func (l *loop) waitForReplicas(c *client) *hold {
+	replicas, ok := integer(l.cmd.Args[1])
+	ms, timed := integer(l.cmd.Args[2])
+	switch {
+	case !ok:
+		return holdForInteger
+	case !timed:
+		return refuse("ERR timeout is not an integer or out of range")
+	case ms < 0:
+		return refuse("ERR timeout is negative")
+	}
+	c.impatient = true
+	return l.offload(c, func(ctx context.Context) ([]byte, error) {
+		reached, err := l.pool.Wait(ctx, replicas, time.Duration(min(ms, math.MaxInt32))*time.Millisecond)
+		return resp.AppendInt(nil, reached), err
+	})
+}

@@ -1,0 +1,150 @@
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+
+	"github.com/ideaproxy/ideaproxy/internal/poll"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// speak switches a connection to a client's protocol, so that clients of both can share it.
+func (l *loop) speak(b *backend, resp3 bool) {
+	if b.resp3 == resp3 {
+		return
+	}
+	b.resp3 = resp3
+	l.sendThen(b, resp.AppendCommand(nil, "HELLO", strconv.FormatInt(2+flag(resp3), 10)), func(reply []byte) {
+		if reply[0] == '-' && b.open {
+			b.fault = errors.New("it refused HELLO: " + string(reply[1:len(reply)-2]))
+		}
+	})
+}
+
+// write queues a frame that has no reply.
+func (l *loop) write(b *backend, frame []byte) {
+	if b.out.b == nil {
+		l.stock.reserve(&b.out, max(len(frame), 16<<10))
+	}
+	l.stock.write(&b.out, frame)
+	l.markUnflushed(b)
+}
+
+// sendThen queues a frame whose reply, or error, goes to then.
+func (l *loop) sendThen(b *backend, frame []byte, then func(reply []byte)) {
+	r := l.newRequest()
+	r.then = then
+	l.send(b, r, frame)
+}
+
+// send queues a frame whose reply completes r.
+func (l *loop) send(b *backend, r *request, frame []byte) {
+	l.write(b, frame)
+	if b.head == nil {
+		b.head = r
+	} else {
+		b.tail.behind = r
+	}
+	b.tail, r.sent = r, l.now
+	b.sent++
+}
+
+func (l *loop) markUnflushed(b *backend) {
+	if !b.unflushed {
+		b.unflushed, l.unflushed = true, append(l.unflushed, b)
+	}
+}
+
+func (l *loop) flushBackends() {
+	for i := 0; i < len(l.unflushed); i++ { // losing one may write to another
+		b := l.unflushed[i]
+		if b.unflushed = false; !b.open {
+			continue
+		}
+		n, err := l.drain(&b.socket)
+		if n > 0 && b.watched&poll.Write != 0 { // it had been full, so the node is reading
+			b.progress = l.now
+		}
+		if err == nil {
+			err = l.watch(&b.socket, true)
+		}
+		if err != nil {
+			l.lose(b, err)
+		}
+	}
+	l.unflushed = l.unflushed[:0]
+}
+
+func (b *backend) ready(l *loop, mode poll.Mode) {
+	if mode&poll.Write != 0 {
+		l.markUnflushed(b)
+	}
+	if mode&(poll.Read|poll.Broken) == 0 {
+		return
+	}
+	n, err := l.fill(&b.socket, 64<<10)
+	if n > 0 {
+		b.progress = l.now
+		err = l.receive(b)
+	}
+	if err != nil {
+		l.lose(b, err)
+	}
+}
+
+func (l *loop) receive(b *backend) error {
+	for b.in.len() > 0 && b.fault == nil {
+		size, err := b.scanner.Scan(b.in.bytes())
+		if size == 0 {
+			return err
+		}
+		switch reply := b.in.bytes()[:size]; {
+		case b.lane != nil && reply[0] == '>':
+			l.hear(b.lane, reply)
+		case b.head == nil:
+			return fmt.Errorf("it sent a reply to no command: %.100q", reply)
+		case b.head.skip > 0:
+			b.head.skip--
+		default:
+			l.deliver(b.pop(), reply)
+		}
+		l.stock.consume(&b.in, size)
+	}
+	return b.fault
+}
+
+func (b *backend) pop() *request {
+	r := b.head
+	b.head, r.behind = r.behind, nil
+	b.answered++
+	return r
+}
+
+func (l *loop) lose(b *backend, cause error) {
+	if errors.Is(cause, io.EOF) {
+		cause = errors.New("closed by the node")
+	}
+	b.node.Link.Suspect()
+	l.disconnect(b, fmt.Sprintf("ERR lost the connection to node %s: %v", b.node.Name, cause))
+}
+
+// disconnect closes the connection, and answers its commands with an error.
+func (l *loop) disconnect(b *backend, message string) {
+	if !b.open {
+		return
+	}
+	l.detach(&b.socket)
+	b.scanner, b.fault = resp.Scanner{}, nil
+	if c := b.owner; c != nil && c.watchOn == b && c.watch != nil {
+		c.watch.broken = true
+	}
+	if b.head != nil && b.lane == nil {
+		b.node.Link.Abandon(b.identity)
+	}
+	reply := resp.AppendError(nil, message+"; the command may or may not have run")
+	for b.head != nil {
+		l.deliver(b.pop(), reply)
+	}
+}

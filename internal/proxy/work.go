@@ -1,0 +1,72 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// Work that may wait is done off the loop, by at most one goroutine a client.
+
+// context ends when the client leaves.
+func (c *client) context() context.Context {
+	if c.ctx == nil {
+		c.ctx, c.cancel = context.WithCancel(context.Background())
+	}
+	return c.ctx
+}
+
+// await holds the client's command until work is done. What work returns runs
+// on the loop, and either fails the command or lets it be dispatched again.
+// If work returns nil it must have called resume itself.
+func (l *loop) await(c *client, work func(context.Context) func() *hold) *hold {
+	c.working = true
+	ctx := c.context()
+	go func() {
+		if then := work(ctx); then != nil {
+			l.resume(c, then)
+		}
+	}()
+	return holdForWake
+}
+
+func (l *loop) resume(c *client, then func() *hold) {
+	l.post(func() {
+		if c.working, c.verdict = false, then(); !c.open {
+			c.endGather()
+		}
+		l.touch(c)
+	})
+}
+
+// offload answers the client's command with what work returns. It runs after
+// the client's earlier commands, and before its later ones.
+func (l *loop) offload(c *client, work func(context.Context) ([]byte, error)) *hold {
+	if c.head != nil {
+		return holdForWake
+	}
+	r, ctx := l.expect(c), c.context()
+	c.alone = true
+	go func() {
+		reply, err := work(ctx)
+		if err != nil {
+			reply = resp.AppendError(nil, errorText(err))
+		}
+		l.post(func() { l.deliver(r, reply) })
+	}()
+	return nil
+}
+
+// errorText passes on a node's own error as it is.
+func errorText(err error) string {
+	if own, ok := errors.AsType[node.Error](err); ok {
+		return string(own)
+	}
+	if errors.Is(err, store.ErrRebuilding) || errors.Is(err, store.ErrStale) {
+		return directoryHold(err).reply
+	}
+	return "ERR " + err.Error()
+}
