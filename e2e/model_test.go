@@ -44,6 +44,7 @@ var mix = []struct {
 	{3, func(c cell, key, _ int) operation { return del(c, key) }},
 	{3, func(c cell, _, _ int) operation { return incr(c) }},
 	{3, func(c cell, _, unique int) operation { return appendTo(c, unique) }},
+	{2, func(c cell, _, unique int) operation { return both(c, unique) }},
 }
 
 func randomOperation(rng *rand.Rand, c cell, unique int) operation {
@@ -93,5 +94,13 @@ func appendTo(c cell, unique int) operation {
 	return operation{commands: [][]string{{"APPEND", c.text, suffix}}, apply: func(now *contents) string {
 		now[text] += suffix
 		return replyInt(len(now[text]))
+	}}
+}
+
+// both is a transaction, so it gathers the cell's keys if they are apart.
+func both(c cell, unique int) operation {
+	first, second := appendTo(c, unique), incr(c)
+	return operation{commands: [][]string{{"MULTI"}, first.commands[0], second.commands[0], {"EXEC"}}, apply: func(now *contents) string {
+		return "*2\r\n" + first.apply(now) + second.apply(now)
 	}}
 }

@@ -63,3 +63,12 @@ func TestFormat1Opens(t *testing.T) {
 		t.Errorf("got %+v", state)
 	}
 }
+
+func TestPrefixVectors(t *testing.T) {
+	naming := store.Naming{HashTag: "{}", Bits: 64, PinPrefixes: []string{"q:", "a"}}
+	for _, key := range []string{"a", "ab", "a{tag}"} {
+		if unit, plain := naming.Unit([]byte(key)); unit != 0xb507c7a858d4c7b || plain {
+			t.Errorf("%q: got %#x, %v", key, unit, plain)
+		}
+	}
+}

@@ -1,14 +1,17 @@
 package command
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
 
@@ -131,6 +134,38 @@ func TestKeysMatchTheServer(t *testing.T) {
 		want, _ := srv.do("COMMAND GETKEYS " + line).StringSlice() // an error means no keys
 		if got := keysOf(request(line)); !slices.Equal(got, want) {
 			t.Errorf("keys of %q = %q, the server says %q", line, got, want)
+		}
+	}
+}
+
+func TestKeySpecsFindTheKeysThatTheTableDoes(t *testing.T) {
+	conn, err := node.Dialer{Timeout: time.Minute}.Dial(t.Context(), newServer(t).client.Options().Addr, node.Name{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	describe := func(name string) *Spec {
+		info, err := conn.Do("COMMAND", "INFO", name)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return Describe(info.Elems[0])
+	}
+	routed := 0
+	for _, line := range slices.Concat(movableSamples, writeSamples) {
+		args := request(line)
+		if s := describe(Lookup(args).Name); s.Kind == Keyed {
+			routed++
+			if got := fmt.Sprintf("%s", s.AppendKeys(nil, args)); got != fmt.Sprint(keysOf(args)) {
+				t.Errorf("keys of %q = %s", line, got)
+			}
+		}
+	}
+	if routed < 100 || describe("nosuch") != nil {
+		t.Errorf("only %d samples were routed, or an unknown command was", routed)
+	}
+	for _, name := range []string{"sort", "migrate", "blpop", "shutdown", "keys", "spublish"} {
+		if describe(name).Kind != Unsupported {
+			t.Errorf("%s would be forwarded", name)
 		}
 	}
 }

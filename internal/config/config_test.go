@@ -79,12 +79,16 @@ func TestEveryKey(t *testing.T) {
   balance: bytes
   cache_keys: 4096
   sweep_interval: 0
+  gather: false
+  gather_max_bytes: 77
+  pin_prefixes: ["a:", "b:"]
 `
 	want := Pool{
 		Name: "z", Listen: Listen{"unix", "/run/proxy.sock", 0o660}, Servers: []Server{{"r", "/run/redis.sock", 3}},
 		HashTag: "$$", Timeout: 400 * time.Millisecond, RedisAuth: "007", RedisDB: 2, ClientConnections: 9,
 		AutoEjectHosts: true, ServerFailureLimit: 5, ServerRetryTimeout: 2 * time.Second,
 		Directory: "unix:///run/directory.sock", UnitBits: 20, BalanceBytes: true, CacheKeys: 4096,
+		NoGather: true, GatherMaxBytes: 77, PinPrefixes: []string{"a:", "b:"},
 	}
 	if got := mustLoad(t, text+minimal); len(got) != 2 || !reflect.DeepEqual(got[0], want) {
 		t.Errorf("got %+v\nwant %+v, then alpha", got, want)

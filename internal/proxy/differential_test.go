@@ -1,12 +1,15 @@
 package proxy_test
 
 import (
+	"crypto/sha1"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
@@ -26,9 +29,29 @@ GEOADD K N N V|GEOPOS K V|MGET K|MGET K K K K K|MSET K V K V K V|MSET K V K|DEL 
 SET T V|LPUSH T V|SADD T V|RENAME T T|LMOVE T T LEFT RIGHT|SUNIONSTORE T T T|MSETNX T V T V|COPY T T
 PING|PING V|ECHO V|GET|SET K|GET K K|NOSUCH K V|SELECT 0`, "\n")
 
+var poolWideTemplates = strings.Split(`RENAME K K|RENAMENX K K|COPY K K|COPY K K DB 0 REPLACE|RENAME K T|LMOVE K K LEFT RIGHT|RPOPLPUSH T K
+SMOVE K K V|SUNIONSTORE K K K|SINTERCARD 2 K K|SDIFFSTORE K T K|ZUNIONSTORE K 2 K K|ZINTER 2 K K WITHSCORES|ZRANGESTORE K K 0 -1
+MSETNX K V K V|BITOP XOR K K K|PFMERGE K K K|PFCOUNT K K|LCS K K|SORT K ALPHA STORE K|LMPOP 3 K K K LEFT|XREAD STREAMS K K 0 0
+EVAL return{redis.call('type',KEYS[1]),redis.call('incr',KEYS[2])} 2 K K|EVAL_RO return{1.5,true,false,ARGV[1]} 0 V|EVAL ( 0
+EVAL return(KEYS) 1 K;EVALSHA SHA 2 K T|EVALSHA 0000000000000000000000000000000000000000 1 K|SCRIPT LOAD return(KEYS);SCRIPT EXISTS SHA V
+FCALL nosuch 1 K|FUNCTION DELETE nosuch|SCRIPT KILL|SCRIPT nosuch
+MULTI;INCR K;LPUSH K V;GET K;EXEC|MULTI;MSET K V K V;MGET K T;DEL K K;EXEC|MULTI;EXEC|MULTI;SET K V;DISCARD|EXEC|DISCARD|UNWATCH
+MULTI;SET K V;GET;EXEC|MULTI;NOSUCH;SET K V;EXEC|MULTI;MULTI;WATCH K;SET K V;EXEC|MULTI;SET K V;EXEC V|MULTI;SET K V;RESET
+MULTI;PUBLISH V V;PING;SELECT 0;SELECT 99;CLIENT SETNAME a;CLIENT GETNAME;BLPOP K 0;UNWATCH;EXEC
+LPUSH K V;BLPOP K K 0.001|BLMOVE K K LEFT LEFT 0.001|BZPOPMIN K K 0.001|BLPOP K x|XREAD BLOCK 1 STREAMS K $|XREAD BLOCK 1 STREAMS K 0
+SUBSCRIBE a;GET K;PING;PING V;PSUBSCRIBE a*;SSUBSCRIBE a;UNSUBSCRIBE;SUNSUBSCRIBE a;PUNSUBSCRIBE a*|UNSUBSCRIBE|PUBLISH V V|PUBSUB NUMSUB a
+DBSIZE|KEYS nosuch*|SCAN x|SCAN 0 COUNT 0|SCAN 0 MATCH|FLUSHDB nosuch|CLIENT GETNAME|CLIENT SETNAME|RESET|CLUSTER INFO`, "\n")
+
+// A move of a watched key fails its EXEC, which one Redis would not, so these run without moves.
+var watchTemplates = []string{
+	"WATCH K K;GET K;MULTI;SET K V;INCR K;EXEC|WATCH K;SET K V;WATCH K;MULTI;GET K;EXEC|WATCH T;SET T V;MULTI;SET K V;EXEC",
+	"WATCH K;SET K V;UNWATCH;MULTI;EXEC|WATCH K;MULTI;DISCARD|WATCH K;DEL K K K K;MULTI;EXEC",
+}
+
 type generator struct {
 	*rand.Rand
 	templates []string
+	protocol  string
 	era       int // part of each key's name, so that unseen keys keep coming
 }
 
@@ -48,6 +71,8 @@ func (g *generator) commands() (commands [][]string) {
 				words[i] = fmt.Sprintf("{t%d}%d", g.era, g.IntN(4))
 			case "V":
 				words[i] = []string{"", "7", "a", "\x00\xff", "$1\r\n", strings.Repeat("v", 90)}[g.IntN(6)]
+			case "SHA":
+				words[i] = fmt.Sprintf("%x", sha1.Sum([]byte("return(KEYS)")))
 			case "N":
 				words[i] = fmt.Sprint(g.IntN(5))
 			}
@@ -64,6 +89,10 @@ func (g *generator) commands() (commands [][]string) {
 func (g *generator) compare(t *testing.T, got, want *proxytest.Conn, pipelines, piece int) {
 	t.Helper()
 	for range pipelines {
+		if g.protocol != "" { // RESET undoes it, and the reply has the connection's id
+			got.Want("HELLO "+g.protocol, "")
+			want.Want("HELLO "+g.protocol, "")
+		}
 		var commands [][]string
 		var stream []byte
 		for range 1 + g.IntN(40) {
@@ -97,7 +126,7 @@ func TestRandomPipelinesGetTheRepliesOfOneRedis(t *testing.T) {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			rig := proxytest.New(t, 4)
 			rig.Config.CacheKeys = c.cache
-			oracle := proxytest.Dial(t, redistest.Start(t).Addr)
+			oracle := startOracle(t)
 			newGenerator(uint64(seed), singleNodeTemplates).compare(t, rig.Start().Dial(), oracle, c.pipelines, c.piece)
 		})
 	}
@@ -106,8 +135,65 @@ func TestRandomPipelinesGetTheRepliesOfOneRedis(t *testing.T) {
 // The kernel may join small writes. Here the loops read a byte at a time, from clients and nodes alike.
 func TestFramesSplitAtEveryByte(t *testing.T) {
 	t.Parallel()
-	rig := proxytest.New(t, 4)
+	rig := proxytest.New(t, 4, briskTimers...)
 	rig.Options.MaxRead = 1
-	oracle := proxytest.Dial(t, redistest.Start(t).Addr)
-	newGenerator(7, singleNodeTemplates).compare(t, rig.Start().Dial(), oracle, 100, 10_000)
+	oracle := startOracle(t)
+	newGenerator(7, singleNodeTemplates, poolWideTemplates).compare(t, rig.Start().Dial(), oracle, 40, 10_000)
+}
+
+// briskTimers lets a short block end on time.
+var briskTimers = []string{"--hz", "500"}
+
+func startOracle(t *testing.T) *proxytest.Conn {
+	return proxytest.Dial(t, redistest.Start(t, briskTimers...).Addr)
+}
+
+// keepMoving drains each node in turn and adds it again, sweeping in between, until the test ends.
+func keepMoving(t *testing.T, rig *proxytest.Rig) {
+	operator := rig.Start()
+	done := make(chan int64)
+	go func() {
+		var moved int64
+		for i := 0; t.Context().Err() == nil; i = (i + 1) % len(rig.Nodes) {
+			report, err := operator.Drain(i, mover.MoveOptions{})
+			if moved += report.Moved; err == nil {
+				err = operator.Readd(i)
+			}
+			if err == nil {
+				_, err = operator.Sweep()
+			}
+			if err != nil && t.Context().Err() == nil {
+				t.Error(err)
+				break
+			}
+		}
+		done <- moved
+	}()
+	t.Cleanup(func() {
+		if <-done == 0 {
+			t.Error("no key moved")
+		}
+	})
+}
+
+func TestThePoolAnswersAsOneRedis(t *testing.T) {
+	t.Parallel()
+	for seed, c := range []struct {
+		protocol string
+		moving   bool
+	}{{"2", false}, {"3", false}, {"2", true}, {"3", true}} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			t.Parallel()
+			rig := proxytest.New(t, 4, briskTimers...)
+			rig.Options.Tuning.Patience = time.Minute
+			p := rig.Start()
+			g := newGenerator(uint64(seed), singleNodeTemplates, poolWideTemplates, poolWideTemplates)
+			if g.protocol = c.protocol; c.moving {
+				keepMoving(t, rig)
+			} else {
+				g.templates = append(g.templates, newGenerator(0, watchTemplates, watchTemplates, watchTemplates).templates...)
+			}
+			g.compare(t, p.Dial(), startOracle(t), 80, 10_000)
+		})
+	}
 }

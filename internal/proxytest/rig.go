@@ -200,6 +200,12 @@ func (p *Proxy) Add(args ...string) *redistest.Server {
 	return s
 }
 
+// Readd brings back node i after a drain, or calls its drain off.
+func (p *Proxy) Readd(i int) error {
+	n := store.Node{Name: Name(i), Addr: p.rig.Nodes[i].Addr, Weight: 1}
+	return p.Pool.Operate(func(m *mover.Mover) error { return m.Add(p.rig.t.Context(), n, mover.AddOptions{}) })
+}
+
 // Drain drains node i.
 func (p *Proxy) Drain(i int, o mover.MoveOptions) (report mover.MoveReport, err error) {
 	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
