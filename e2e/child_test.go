@@ -84,7 +84,7 @@ func runChild(encoded string) (err error) {
 	if err != nil {
 		return err
 	}
-	c.pool = server.Pool
+	c.pool = server.Pool()
 	if err := rpc.RegisterName("child", c); err != nil {
 		return err
 	}

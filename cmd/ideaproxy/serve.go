@@ -59,7 +59,7 @@ func serve(ctx context.Context, configs []config.Pool, f proxyFlags, log *slog.L
 			closeAll(servers)
 			return err
 		}
-		servers, pools = append(servers, s), append(pools, s.Pool)
+		servers, pools = append(servers, s), append(pools, s.Pool())
 		log.Info("listening", "pool", cfg.Name, "addr", s.Addr().String())
 		if ctx.Err() != nil {
 			closeAll(servers)

@@ -21,7 +21,7 @@ func start(t *testing.T, token string, proxies ...*proxytest.Proxy) (*Server, Cl
 	}
 	var pools []*pool.Pool
 	for _, p := range proxies {
-		pools = append(pools, p.Pool)
+		pools = append(pools, p.Pool())
 	}
 	s := Start(listener, pools, Options{Token: token})
 	t.Cleanup(s.Close)

@@ -34,6 +34,9 @@ type Pool struct {
 	AutoEjectHosts     bool
 	ServerFailureLimit int // at least 1
 	ServerRetryTimeout time.Duration
+	Distribution       string // "ketama", "modula" or "random"; empty for idea
+	AdoptFrom          string // with idea: the "ketama" or "modula" ring that the keys lie on, or empty
+	Hash               string // twemproxy's name for the hash of either ring
 	Directory          string // a URL for DirectoryClient; it may hold a password
 	UnitBits           int
 	BalanceBytes       bool          // level the nodes by memory, not by keys

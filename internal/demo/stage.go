@@ -60,7 +60,7 @@ func (s *stage) open(ctx context.Context, o Options) error {
 		listener, err := net.Listen("tcp", addr)
 		if err == nil {
 			s.adminAddr = listener.Addr().String()
-			s.admin = admin.Start(listener, []*pool.Pool{s.proxy.Pool}, admin.Options{Token: o.Token, Logger: o.Logger})
+			s.admin = admin.Start(listener, []*pool.Pool{s.proxy.Pool()}, admin.Options{Token: o.Token, Logger: o.Logger})
 		}
 		return err
 	})
@@ -84,8 +84,8 @@ func (s *stage) awaitReady(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, readyTimeout)
 	defer cancel()
 	for {
-		problem := s.proxy.Pool.Problem()
-		for _, n := range s.proxy.Pool.View().Nodes {
+		problem := s.proxy.Pool().Problem()
+		for _, n := range s.proxy.Pool().View().Nodes {
 			if problem == nil && !n.Open() {
 				problem = fmt.Errorf("node %s takes no keys", n.Name)
 			}

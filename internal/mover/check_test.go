@@ -31,13 +31,13 @@ func TestSweepDropsDeadEntriesOnly(t *testing.T) {
 	c.Want("DEL {t}a", ":1")
 	p.Must(func(m *mover.Mover) error {
 		report, err := m.Sweep(t.Context(), true, proxytest.Quiet)
-		if report.Dropped != 3000 || p.Pool.Status(t.Context()).Entries != 5001 {
+		if report.Dropped != 3000 || p.Pool().Status(t.Context()).Entries != 5001 {
 			t.Errorf("the dry run gave %+v", report)
 		}
 		return err
 	})
 	report := must(p.Sweep())
-	if s := p.Pool.Status(t.Context()); report.Dropped != 3000 || s.Entries != 2001 || s.CacheKeys != 2001 {
+	if s := p.Pool().Status(t.Context()); report.Dropped != 3000 || s.Entries != 2001 || s.CacheKeys != 2001 {
 		t.Errorf("dropped %d, leaving %d entries and %d cached", report.Dropped, s.Entries, s.CacheKeys)
 	}
 	p.Verify(0, 2000)
@@ -50,7 +50,7 @@ func TestTheSweepRunsOnATimer(t *testing.T) {
 	rig.Config.SweepInterval = 100 * time.Millisecond
 	p := rig.Start()
 	p.Dial().Want("SET brief v PX 1", "+OK")
-	redistest.Eventually(t, "the entry to go", func() bool { return p.Pool.Status(t.Context()).Entries == 0 })
+	redistest.Eventually(t, "the entry to go", func() bool { return p.Pool().Status(t.Context()).Entries == 0 })
 }
 
 func TestAKeyWrittenDuringASweepKeepsItsEntry(t *testing.T) {
@@ -92,7 +92,7 @@ func TestCheckFindsAndFixes(t *testing.T) {
 	if listed := fmt.Sprint(report.List); !strings.Contains(listed, `"orphan\n"`) {
 		t.Errorf("a key is not quoted: %s", listed)
 	}
-	other := must(p.Pool.Locate(t.Context(), "kept")).Node == "n0"
+	other := must(p.Pool().Locate(t.Context(), "kept")).Node == "n0"
 	resolve := func(key string, onN1 bool) {
 		p.Must(func(m *mover.Mover) error {
 			return m.Resolve(t.Context(), key, map[bool]string{false: "n0", true: "n1"}[onN1])
@@ -173,7 +173,7 @@ func TestANodeThatComesBackWithOthersKeysIsNotEmptied(t *testing.T) {
 	p.Must(func(m *mover.Mover) error { return m.Add(t.Context(), nodeRecord(rig, 0), mover.AddOptions{}) })
 	rig.Nodes[0].Restart()
 	p.AwaitState(0, "dirty")
-	wantError(t, p.Pool.Operate(func(m *mover.Mover) error { return m.Clean(t.Context(), "n0") }), "100 of the 100 keys")
+	wantError(t, p.Pool().Operate(func(m *mover.Mover) error { return m.Clean(t.Context(), "n0") }), "100 of the 100 keys")
 	p.Fill(100, 200)
 	if keys := rig.Nodes[0].Keys(); keys != 100 {
 		t.Fatalf("the dirty node has %d keys", keys)

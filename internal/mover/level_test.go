@@ -199,7 +199,7 @@ func TestACopyOfANodeDoesNotLeadToTheOriginalsPool(t *testing.T) {
 	staging := proxytest.New(t, 1)
 	staging.Config.Servers[0].Addr = redistest.NewRelay(t, original.Nodes[0].Addr).Addr
 	staging.Options.Tuning.NoFence = true
-	if nodes := staging.Start().Pool.Status(t.Context()).Nodes; len(nodes) != 1 {
+	if nodes := staging.Start().Pool().Status(t.Context()).Nodes; len(nodes) != 1 {
 		t.Errorf("%+v", nodes)
 	}
 }
@@ -225,7 +225,7 @@ func TestChangesThatWouldLoseKeysAreRefused(t *testing.T) {
 	rig := proxytest.New(t, 1)
 	p := rig.Start()
 	add := func(name, addr string) error {
-		return p.Pool.Operate(func(m *mover.Mover) error {
+		return p.Pool().Operate(func(m *mover.Mover) error {
 			return m.Add(t.Context(), store.Node{Name: name, Addr: addr, Weight: 1}, mover.AddOptions{})
 		})
 	}
@@ -257,7 +257,7 @@ func TestANodeThatIsGoneIsDroppedOnlyByForce(t *testing.T) {
 	must(p.Drain(0, mover.MoveOptions{Force: true}))
 	c.Want("GET "+lost, "$-1")
 	c.Want("SET "+lost+" anew", "+OK")
-	if report := must(p.Sweep()); report.Dropped < 3 || p.Pool.Status(t.Context()).Entries != rig.Nodes[1].Keys() {
+	if report := must(p.Sweep()); report.Dropped < 3 || p.Pool().Status(t.Context()).Entries != rig.Nodes[1].Keys() {
 		t.Errorf("the sweep left entries of the dropped node: %+v", report)
 	}
 }

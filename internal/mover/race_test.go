@@ -75,7 +75,7 @@ func TestRaceABarrierWaitsForACommandInFlight(t *testing.T) {
 	relay.HoldOpen()
 	c.SendRaw("INCR n\r\n")
 	drained := operator.StartDrain(0)
-	redistest.Eventually(t, "the mark", func() bool { return must(p.Pool.Locate(t.Context(), "n")).State != "placed" })
+	redistest.Eventually(t, "the mark", func() bool { return must(p.Pool().Locate(t.Context(), "n")).State != "placed" })
 	relay.Heal()
 	c.Expect(":2")
 	if err := drained(); err != nil {
@@ -150,8 +150,8 @@ func TestRaceAPausedMoverWakesAfterItsWorkWasUndone(t *testing.T) {
 			gate.Await()
 			redistest.Eventually(t, "another mover to settle the move", func() bool {
 				rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:lease") // as if it had not been renewed
-				_ = other.Pool.Operate(func(m *mover.Mover) error { return m.Recover(t.Context()) })
-				return must(other.Pool.Locate(t.Context(), "k")).State == "placed"
+				_ = other.Pool().Operate(func(m *mover.Mover) error { return m.Recover(t.Context()) })
+				return must(other.Pool().Locate(t.Context(), "k")).State == "placed"
 			})
 			// Wherever the paused mover would write or delete, the key now lives.
 			if step == mover.Committed {

@@ -57,7 +57,7 @@ func newLoop(s *Server) (*loop, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &loop{server: s, pool: s.Pool, poller: poller, view: s.Pool.View(), clients: map[*client]struct{}{}}
+	l := &loop{server: s, pool: s.Pool(), poller: poller, view: s.Pool().View(), clients: map[*client]struct{}{}}
 	l.lookups, l.learnt = newLookups(), map[string]*command.Spec{}
 	return l, nil
 }

@@ -65,7 +65,7 @@ func TestReadsOfAbsentKeysLeaveNoEntry(t *testing.T) {
 	c.Want("HGETALL d", "*0")
 	c.Want("DEL e f", ":0")
 	c.Want("EXPIRE g 1", ":0")
-	if s := p.Pool.Status(t.Context()); s.Entries != 0 || s.CacheKeys != 0 {
+	if s := p.Pool().Status(t.Context()); s.Entries != 0 || s.CacheKeys != 0 {
 		t.Errorf("%d entries, %d cached", s.Entries, s.CacheKeys)
 	}
 }
@@ -82,7 +82,7 @@ func TestACacheTooSmallOnlyCostsLookUps(t *testing.T) {
 		keys[i] = proxytest.Key(i)
 	}
 	p.Dial().Want("EXISTS "+strings.Join(keys, " "), ":5000")
-	if s := p.Pool.Status(t.Context()); s.CacheKeys != 100 {
+	if s := p.Pool().Status(t.Context()); s.CacheKeys != 100 {
 		t.Errorf("%d entries are cached", s.CacheKeys)
 	}
 }
@@ -94,7 +94,7 @@ func TestUnitBitsBoundTheDirectory(t *testing.T) {
 	p := rig.Start()
 	p.Fill(0, 70_000)
 	p.Verify(60_000, 70_000)
-	if s := p.Pool.Status(t.Context()); s.Entries > 1<<16 {
+	if s := p.Pool().Status(t.Context()); s.Entries > 1<<16 {
 		t.Errorf("%d entries", s.Entries)
 	}
 }

@@ -98,13 +98,13 @@ func (s *Server) scriptWork(name string, args []string) func(context.Context) ([
 	return func(ctx context.Context) ([]byte, error) {
 		switch name {
 		case "script|load":
-			sha, err := s.Pool.LoadScript(ctx, args[2])
+			sha, err := s.Pool().LoadScript(ctx, args[2])
 			if err == nil {
 				s.scripts.add(args[2], sha)
 			}
 			return resp.AppendBulk(nil, sha), err
 		case "script|exists":
-			have, err := s.Pool.HaveScripts(ctx, args[2:])
+			have, err := s.Pool().HaveScripts(ctx, args[2:])
 			reply := resp.AppendArray(nil, len(have))
 			for _, has := range have {
 				reply = resp.AppendInt(reply, flag(has))
@@ -112,11 +112,11 @@ func (s *Server) scriptWork(name string, args []string) func(context.Context) ([
 			return reply, err
 		case "script|flush":
 			defer s.scripts.reset()
-			return replyOK, s.Pool.FlushScripts(ctx, args)
+			return replyOK, s.Pool().FlushScripts(ctx, args)
 		case "script|kill", "function|kill":
-			return replyOK, s.Pool.Kill(ctx, args)
+			return replyOK, s.Pool().Kill(ctx, args)
 		}
-		reply, err := s.Pool.Amend(ctx, args)
+		reply, err := s.Pool().Amend(ctx, args)
 		if name == "function|load" {
 			return resp.AppendBulk(nil, reply.Text), err
 		}

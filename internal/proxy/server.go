@@ -36,8 +36,7 @@ type Options struct {
 
 // Server serves one pool on one address.
 type Server struct {
-	Pool *pool.Pool
-
+	pool      atomic.Pointer[pool.Pool]
 	maxRead   int
 	listener  net.Listener
 	loops     []*loop
@@ -53,9 +52,11 @@ type Server struct {
 // Start listens and serves. The pool may not be ready yet; commands wait for it.
 func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 	s := &Server{started: time.Now(), maxRead: cmp.Or(o.MaxRead, maxTransfer)}
-	if s.Pool, err = pool.New(cfg, o.Options); err != nil {
+	p, err := pool.New(cfg, o.Options)
+	if err != nil {
 		return nil, err
 	}
+	s.pool.Store(p)
 	defer func() {
 		if err != nil {
 			s.Close()
@@ -76,12 +77,15 @@ func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 		s.loops, followers = append(s.loops, l), append(followers, l)
 		s.running.Go(l.run)
 	}
-	if err := s.Pool.Start(followers); err != nil {
+	if err := s.Pool().Start(followers); err != nil {
 		return nil, err
 	}
 	s.accepting.Go(s.accept)
 	return s, nil
 }
+
+// Pool is the pool being served.
+func (s *Server) Pool() *pool.Pool { return s.pool.Load() }
 
 // Addr is where the server listens.
 func (s *Server) Addr() net.Addr { return s.listener.Addr() }
@@ -97,7 +101,7 @@ func (s *Server) Close() {
 			l.post(l.beginShutdown)
 		}
 		s.running.Wait()
-		s.Pool.Close()
+		s.Pool().Close()
 	})
 }
 
@@ -135,7 +139,7 @@ func (s *Server) accept() {
 		}
 		if err != nil { // out of file descriptors, most likely
 			if time.Since(complained) > 10*time.Second {
-				s.Pool.Log.Error("cannot accept clients", "cause", err)
+				s.Pool().Log.Error("cannot accept clients", "cause", err)
 				complained = time.Now()
 			}
 			time.Sleep(10 * time.Millisecond)
@@ -144,12 +148,12 @@ func (s *Server) accept() {
 }
 
 func (s *Server) admit(conn net.Conn, l *loop) error {
-	if limit := int64(s.Pool.Config.ClientConnections); limit > 0 && s.clients.Load() >= limit {
+	if limit := int64(s.Pool().Config.ClientConnections); limit > 0 && s.clients.Load() >= limit {
 		_, _ = conn.Write([]byte("-ERR max number of clients reached\r\n")) // a new socket has room for it
 		conn.Close()
 		return nil
 	}
-	c := &client{id: s.lastID.Add(1), addr: endpoint(conn.RemoteAddr()), localAddr: endpoint(conn.LocalAddr()), authed: s.Pool.Config.RedisAuth == ""}
+	c := &client{id: s.lastID.Add(1), addr: endpoint(conn.RemoteAddr()), localAddr: endpoint(conn.LocalAddr()), authed: s.Pool().Config.RedisAuth == ""}
 	fd, err := poll.Detach(conn)
 	if err != nil {
 		return err

@@ -60,7 +60,7 @@ func TestKeyspaceCommandsSeeThePoolAndNotItsDirectory(t *testing.T) {
 	c := p.Dial()
 	c.Want("RANDOMKEY", "$-1")
 	p.Fill(0, 6)
-	generation := p.Pool.View().Generation
+	generation := p.Pool().View().Generation
 	c.Want("DBSIZE", ":6")
 	c.Want("KEYS *", "*6")
 	c.Want("SCAN 0 COUNT 1000", "*2\r\n$1\r\n0\r\n*6")
@@ -75,7 +75,7 @@ func TestKeyspaceCommandsSeeThePoolAndNotItsDirectory(t *testing.T) {
 	}
 	c.Want("FLUSHALL ASYNC", "+OK")
 	c.Want("DBSIZE", ":0")
-	if s := p.Pool.Status(t.Context()); s.Entries != 0 || p.Pool.View().Generation != generation {
+	if s := p.Pool().Status(t.Context()); s.Entries != 0 || p.Pool().View().Generation != generation {
 		t.Errorf("%d entries are left, or the directory was flushed too", s.Entries)
 	}
 	rig.Nodes[2].Kill()

@@ -123,14 +123,14 @@ func (r *Rig) Start() *Proxy {
 // AwaitReady waits until the proxy has a whole directory.
 func (p *Proxy) AwaitReady() {
 	p.rig.t.Helper()
-	redistest.Eventually(p.rig.t, "the proxy to be ready", func() bool { return p.Pool.Problem() == nil })
+	redistest.Eventually(p.rig.t, "the proxy to be ready", func() bool { return p.Pool().Problem() == nil })
 }
 
 // AwaitState waits until Status shows node i in a state; "" stands for retired.
 func (p *Proxy) AwaitState(i int, state string) {
 	p.rig.t.Helper()
 	redistest.Eventually(p.rig.t, Name(i)+" to be "+state, func() bool {
-		for _, n := range p.Pool.Status(p.rig.t.Context()).Nodes {
+		for _, n := range p.Pool().Status(p.rig.t.Context()).Nodes {
 			if n.Name == Name(i) {
 				return n.State == state
 			}
@@ -184,7 +184,7 @@ func Quiet(string, int64, int64) {}
 // Must runs an operator's job, and fails the test if it fails.
 func (p *Proxy) Must(job func(*mover.Mover) error) {
 	p.rig.t.Helper()
-	if err := p.Pool.Operate(job); err != nil {
+	if err := p.Pool().Operate(job); err != nil {
 		p.rig.t.Fatal(err)
 	}
 }
@@ -203,12 +203,12 @@ func (p *Proxy) Add(args ...string) *redistest.Server {
 // Readd brings back node i after a drain, or calls its drain off.
 func (p *Proxy) Readd(i int) error {
 	n := store.Node{Name: Name(i), Addr: p.rig.Nodes[i].Addr, Weight: 1}
-	return p.Pool.Operate(func(m *mover.Mover) error { return m.Add(p.rig.t.Context(), n, mover.AddOptions{}) })
+	return p.Pool().Operate(func(m *mover.Mover) error { return m.Add(p.rig.t.Context(), n, mover.AddOptions{}) })
 }
 
 // Drain drains node i.
 func (p *Proxy) Drain(i int, o mover.MoveOptions) (report mover.MoveReport, err error) {
-	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
+	err = p.Pool().Operate(func(m *mover.Mover) (err error) {
 		report, err = m.Drain(p.rig.t.Context(), Name(i), o, Quiet)
 		return err
 	})
@@ -217,7 +217,7 @@ func (p *Proxy) Drain(i int, o mover.MoveOptions) (report mover.MoveReport, err 
 
 // Rebalance levels the nodes.
 func (p *Proxy) Rebalance(o mover.MoveOptions) (report mover.MoveReport, err error) {
-	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
+	err = p.Pool().Operate(func(m *mover.Mover) (err error) {
 		report, err = m.Rebalance(p.rig.t.Context(), o, Quiet)
 		return err
 	})
@@ -226,7 +226,7 @@ func (p *Proxy) Rebalance(o mover.MoveOptions) (report mover.MoveReport, err err
 
 // Sweep drops dead entries.
 func (p *Proxy) Sweep() (report mover.SweepReport, err error) {
-	err = p.Pool.Operate(func(m *mover.Mover) (err error) {
+	err = p.Pool().Operate(func(m *mover.Mover) (err error) {
 		report, err = m.Sweep(p.rig.t.Context(), false, Quiet)
 		return err
 	})
