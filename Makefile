@@ -1,6 +1,6 @@
 PKG ?= ./...
 
-.PHONY: build demo test lint soak redis
+.PHONY: build demo test lint soak redis clients
 
 build:
 	CGO_ENABLED=0 go build -o bin/ideaproxy ./cmd/ideaproxy
@@ -21,3 +21,13 @@ soak: redis
 
 redis:
 	@scripts/need redis-server redis
+
+# make clients PYTHON=/path/to/venv/bin/python
+clients: PYTHON ?= /usr/bin/python3
+clients: redis clients/node_modules/.package-lock.json
+	@clients/need-python $(PYTHON)
+	PYTHON=$(PYTHON) go test -tags clients -count=1 ./clients
+
+clients/node_modules/.package-lock.json: clients/package-lock.json
+	@scripts/need npm node
+	cd clients && npm ci --ignore-scripts --no-audit --no-fund
