@@ -1,4 +1,3 @@
-// Package twem places keys as twemproxy does.
 package twem
 
 import (
@@ -15,13 +14,7 @@ const (
 	maxLabelLen     = 272 // twemproxy's buffer for "name-i"
 )
 
-// Server is what the ring knows of a node.
-type Server struct {
-	Name   string
-	Weight int
-}
-
-// Ketama is twemproxy's consistent-hash ring, with its default key hash.
+// Ketama is twemproxy's consistent-hash ring.
 type Ketama struct {
 	points []point // by position
 }
@@ -34,10 +27,7 @@ type point struct {
 // NewKetama builds the ring of one or more servers with positive weights.
 // Their order does not affect placement.
 func NewKetama(servers []Server) *Ketama {
-	total := 0
-	for _, s := range servers {
-		total += s.Weight
-	}
+	total := totalWeight(servers)
 	points := make([]point, 0, pointsPerServer*len(servers))
 	for i, s := range servers {
 		for n := range digests(s.Weight, total, len(servers)) {
@@ -52,9 +42,7 @@ func NewKetama(servers []Server) *Ketama {
 		if a.position != b.position {
 			return cmp.Compare(a.position, b.position)
 		}
-		// twemproxy leaves ties to qsort; this is the order in which it lists servers.
-		x, y := servers[a.server].Name, servers[b.server].Name
-		return cmp.Or(cmp.Compare(len(x), len(y)), cmp.Compare(x, y))
+		return servers[a.server].compare(servers[b.server]) // twemproxy leaves ties to qsort
 	})
 	return &Ketama{points}
 }
@@ -67,10 +55,28 @@ func digests(weight, total, servers int) int {
 	return int(float32(float64(n) + 1e-10))
 }
 
-// Locate returns the index of the key's server in the slice given to NewKetama.
-// It hashes the whole key: the caller cuts out any hash tag.
-func (k *Ketama) Locate(key []byte) int {
-	i, _ := slices.BinarySearchFunc(k.points, fnv1a64(key), func(p point, h uint32) int {
+// Starved returns the servers whose weight is too small a share to earn a
+// point on a ketama ring. They get no keys.
+func Starved(servers []Server) []Server {
+	total := totalWeight(servers)
+	return slices.DeleteFunc(slices.Clone(servers), func(s Server) bool {
+		return digests(s.Weight, total, len(servers)) > 0
+	})
+}
+
+func totalWeight(servers []Server) (total int) {
+	for _, s := range servers {
+		total += s.Weight
+	}
+	return total
+}
+
+// Locate returns the index of the key's server in the slice given to NewKetama,
+// in a pool with the default hash and no hash tag.
+func (k *Ketama) Locate(key []byte) int { return k.server(hashKey(fnv1a64, key)) }
+
+func (k *Ketama) server(hash uint32) int {
+	i, _ := slices.BinarySearchFunc(k.points, hash, func(p point, h uint32) int {
 		return cmp.Compare(p.position, h)
 	})
 	return k.points[i%len(k.points)].server

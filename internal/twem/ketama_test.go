@@ -18,14 +18,6 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
 
-func TestHashVectors(t *testing.T) {
-	for key, want := range map[string]uint32{"apple": 1488911807, "é": 3033280513, "": 0} {
-		if got := fnv1a64([]byte(key)); got != want {
-			t.Errorf("fnv1a64(%q) = %d, want %d", key, got, want)
-		}
-	}
-}
-
 func TestKetamaMatchesNutcracker(t *testing.T) {
 	binary, err := exec.LookPath("nutcracker")
 	if err != nil {

@@ -1,0 +1,87 @@
+// Package twem holds what ideaproxy shares with twemproxy: where it places
+// keys, and what its stats port says.
+package twem
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+)
+
+// Server is what the ring knows of a node.
+type Server struct {
+	Name   string
+	Weight int
+}
+
+// compare gives the order in which twemproxy keeps servers: s2 before s10.
+func (s Server) compare(t Server) int {
+	return cmp.Or(cmp.Compare(len(s.Name), len(t.Name)), cmp.Compare(s.Name, t.Name))
+}
+
+// Ring places keys as a twemproxy pool does. It is safe for concurrent use.
+type Ring struct {
+	tag    string // empty, or the opening and closing bytes
+	hash   func(key []byte) uint32
+	server func(hash uint32) int
+}
+
+// NewRing builds the ring of the pool with these settings. hashTag is empty or
+// two bytes. The order of the servers does not affect placement.
+func NewRing(distribution, hash, hashTag string, servers []Server) (*Ring, error) {
+	r := &Ring{tag: hashTag, hash: hashes[hash]}
+	switch {
+	case r.hash == nil:
+		return nil, fmt.Errorf("unknown hash %q", hash)
+	case len(hashTag) != 0 && len(hashTag) != 2:
+		return nil, fmt.Errorf("hash tag %q is not two bytes", hashTag)
+	case len(servers) == 0:
+		return nil, errors.New("a ring needs a server")
+	}
+	for _, s := range servers {
+		if s.Weight < 1 {
+			return nil, fmt.Errorf("server %q has weight %d; the least is 1", s.Name, s.Weight)
+		}
+	}
+	switch n := len(servers); distribution {
+	case "ketama":
+		r.server = NewKetama(servers).server
+	case "modula":
+		r.server = newModula(servers).server
+	case "random":
+		r.server = func(uint32) int { return rand.IntN(n) }
+	default:
+		return nil, fmt.Errorf("unknown distribution %q", distribution)
+	}
+	if len(servers) == 1 {
+		r.hash = func([]byte) uint32 { return 0 }
+	}
+	return r, nil
+}
+
+// Locate returns the index of the key's server in the slice given to NewRing.
+func (r *Ring) Locate(key []byte) int {
+	return r.server(hashKey(r.hash, r.hashed(key)))
+}
+
+// hashed returns the part of the key that places it.
+func (r *Ring) hashed(key []byte) []byte {
+	if r.tag == "" {
+		return key
+	}
+	if open := bytes.IndexByte(key, r.tag[0]); open >= 0 {
+		if n := bytes.IndexByte(key[open+1:], r.tag[1]); n > 0 {
+			return key[open+1:][:n]
+		}
+	}
+	return key
+}
+
+func hashKey(hash func([]byte) uint32, key []byte) uint32 {
+	if len(key) == 0 {
+		return 0 // twemproxy does not hash the empty key
+	}
+	return hash(key)
+}
