@@ -57,7 +57,7 @@ The other commands operate a running proxy through its --admin-addr.`,
 		if err := f.validate(); err != nil {
 			return err
 		}
-		pools, err := config.Load(f.confFile)
+		pools, _, err := config.Load(f.confFile)
 		if err != nil {
 			return err
 		}

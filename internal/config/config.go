@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path/filepath"
 	"time"
 )
 
@@ -17,7 +18,7 @@ const (
 	maxPools    = 1000
 	maxServers  = 4000 // in one pool
 	maxPrefixes = 64
-	maxWeight   = 1_000_000
+	maxWeight   = maxInt
 	maxNameLen  = 255 // bytes, for pools and servers
 )
 
@@ -61,21 +62,24 @@ type Server struct {
 	Weight int
 }
 
-// Load returns the pools of a configuration file, in the file's order. It
-// resolves no name and connects to nothing.
-func Load(path string) ([]Pool, error) {
+// Load returns the pools of a configuration file, in the file's order, and
+// warnings about it. It resolves no name and connects to nothing.
+func Load(path string) (pools []Pool, warnings []string, err error) {
 	data, err := readFile(path)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	pools, err := parse(data)
+	pools, doubts, err := parse(data, filepath.Dir(path))
 	if p, ok := errors.AsType[*problem](err); ok {
-		return nil, fmt.Errorf("%s:%d: %s", path, p.line, p.text)
+		return nil, nil, errors.New(p.in(path))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return nil, nil, fmt.Errorf("%s: %w", path, err)
 	}
-	return pools, nil
+	for _, p := range doubts {
+		warnings = append(warnings, p.in(path))
+	}
+	return pools, warnings, nil
 }
 
 // problem is an error that belongs to a line of the file.
@@ -85,6 +89,8 @@ type problem struct {
 }
 
 func (p *problem) Error() string { return fmt.Sprintf("line %d: %s", p.line, p.text) }
+
+func (p *problem) in(path string) string { return fmt.Sprintf("%s:%d: %s", path, p.line, p.text) }
 
 func problemAt(line int, format string, args ...any) error {
 	return &problem{line, fmt.Sprintf(format, args...)}

@@ -26,11 +26,16 @@ func edit(oldNew ...string) string { return strings.NewReplacer(oldNew...).Repla
 
 func load(t *testing.T, text string) ([]Pool, error) {
 	t.Helper()
-	path := filepath.Join(t.TempDir(), "pools.yml")
+	pools, _, err := Load(write(t, filepath.Join(t.TempDir(), "pools.yml"), text))
+	return pools, err
+}
+
+func write(t *testing.T, path, text string) string {
+	t.Helper()
 	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	return Load(path)
+	return path
 }
 
 func mustLoad(t *testing.T, text string) []Pool {
@@ -46,11 +51,11 @@ func TestExampleAndDefaults(t *testing.T) {
 	want := []Pool{{
 		Name: "alpha", Listen: Listen{Network: "tcp", Address: "127.0.0.1:22121"},
 		Servers: []Server{{"n0", "127.0.0.1:6381", 1}, {"n1", "127.0.0.1:6382", 1}, {"n2", "127.0.0.1:6383", 1}, {"n3", "127.0.0.1:6384", 1}},
-		HashTag: "{}", Timeout: time.Second, Directory: "redis://127.0.0.1:6390",
+		HashTag: "{}", Hash: "fnv1a_64", Timeout: time.Second, Directory: "redis://127.0.0.1:6390",
 		ServerFailureLimit: 2, ServerRetryTimeout: 30 * time.Second,
 		UnitBits: 64, CacheKeys: 10_000_000, SweepInterval: time.Minute,
 	}}
-	if got, err := Load("../../examples/ideaproxy.yml"); err != nil || !reflect.DeepEqual(got, want) {
+	if got, warnings, err := Load("../../examples/ideaproxy.yml"); err != nil || warnings != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v\nwant %+v", got, err, want)
 	}
 }
@@ -85,7 +90,7 @@ func TestEveryKey(t *testing.T) {
 `
 	want := Pool{
 		Name: "z", Listen: Listen{"unix", "/run/proxy.sock", 0o660}, Servers: []Server{{"r", "/run/redis.sock", 3}},
-		HashTag: "$$", Timeout: 400 * time.Millisecond, RedisAuth: "007", RedisDB: 2, ClientConnections: 9,
+		HashTag: "$$", Hash: "md5", Timeout: 400 * time.Millisecond, RedisAuth: "007", RedisDB: 2, ClientConnections: 9,
 		AutoEjectHosts: true, ServerFailureLimit: 5, ServerRetryTimeout: 2 * time.Second,
 		Directory: "unix:///run/directory.sock", UnitBits: 20, BalanceBytes: true, CacheKeys: 4096,
 		NoGather: true, GatherMaxBytes: 77, PinPrefixes: []string{"a:", "b:"},
@@ -99,7 +104,8 @@ func TestEveryKey(t *testing.T) {
 		t.Fatal(err)
 	}
 	for key := range settings {
-		if !strings.Contains(text, " "+key+":") || !strings.Contains(string(docs), "| `"+key+"` |") {
+		elsewhere := key == "adopt_from" || strings.HasSuffix(key, "_env") || strings.HasSuffix(key, "_file")
+		if !elsewhere && !strings.Contains(text, " "+key+":") || !strings.Contains(string(docs), "| `"+key+"` |") {
 			t.Errorf("%s is missing from this test or from the docs", key)
 		}
 	}
@@ -161,15 +167,22 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{minimal + "  redis: true\n", `:8: pool "alpha": "redis" is already on line 3`},
 		{minimal + "timeout: 5\n", `:8: timeout is outside any pool`},
 		{minimal + "  beta:\n    redis: true\n", `:8: … remove its indentation`},
-		{edit("alpha", "a{b}"), `:1: rename this pool`},
+		{edit("alpha", "a{b}"), `:1: … rename this pool`},
 		{edit("alpha", `"a\tb"`), `:1: rename this pool`},
 		{minimal + "  timout: 5\n", `:8: pool "alpha": unknown key "timout": did you mean timeout?`},
 		{minimal + "  Auto-Eject-Host: true\n", `:8: … did you mean auto_eject_hosts?`},
-		{minimal + "  colour: red\n", `:8: … the keys are auto_eject_hosts, backlog`},
+		{minimal + "  colour: red\n", `:8: … the keys are adopt_from, auto_eject_hosts, backlog`},
 		{edit("  redis: true\n", ""), `:1: pool "alpha": redis is missing … memcached`},
 		{edit("true", "false"), `:3: pool "alpha": redis: … memcached`},
-		{edit("idea", "modula"), ":4: … distribution: modula … write `distribution: idea`"},
-		{edit("  distribution: idea\n", ""), ":1: … ketama … write `distribution: idea`"},
+		{edit("idea", "ketamah"), ":4: … distribution: want one of idea, ketama"},
+		{ring + "  adopt_from: ketama\n", ":7: … adopt_from: needs `distribution: idea`"},
+		{minimal + "  adopt_from: random\n", ":8: … adopt_from: want one of ketama, modula"},
+		{minimal + "  adopt_from: ketama\n  unit_bits: 20\n", ":9: … unit_bits: must be 64"},
+		{minimal + "  adopt_from: ketama\n  pin_prefixes: [a]\n", ":9: … pin_prefixes: cannot go with adopt_from"},
+		{minimal + "   - [::1]:6379:1\n", ":8: … in quotes"},
+		{edit("127.0.0.1:22121", "[::1]:22121"), ":2: … in quotes"},
+		{ring + edit("22121", "22122"), `:13: pool "alpha": servers: … line 5 … redis_db`},
+		{edit("22121", "22122") + ring, `:12: pool "ring": servers: … line 7 … redis_db`},
 		{edit("  directory: redis://127.0.0.1:6390\n", ""), `:1: … directory is missing`},
 		{edit("redis://", ""), `:5: … directory: … redis://HOST:PORT`},
 		{edit("127.0.0.1:22121", "localhost"), `:2: … listen: the port`},
@@ -211,6 +224,7 @@ func TestErrorsHidePasswords(t *testing.T) {
 	for _, line := range []string{
 		"redis_auth: *hunter2", "redis_auth: &hunter2", "redis_auth: !hunter2 x", "redis_auth: !a!hunter2", "redis_auth: #hunter2",
 		"redis_auth: [hunter2]", "redis_auth: @hunter2", `redis_auth: "hunter2`, "redis_auth: “hunter2”", "redis_auth:hunter2",
+		"redis_auth_env: hunter2", "redis_auth_file: hunter2", "directory_password_env: hunter2",
 		"redis_auth hunter2: x", "redis_auht: hunter2", "timeout: 5\n    redis_auth:hunter2",
 	} {
 		texts = append(texts, minimal+"  "+line+"\n")
@@ -243,7 +257,7 @@ func TestParseServer(t *testing.T) {
 		}
 	}
 	for _, line := range []string{
-		"", "h", "h:1", "::1:6379", "[::1]:6379", ":1:1", "h:0:1", "h:65536:1", "h:1:0", "h:1:+1", "h:1:1000001", "/s", "/a:b:1",
+		"", "h", "h:1", "::1:6379", "[::1]:6379", ":1:1", "h:0:1", "h:65536:1", "h:1:0", "h:1:+1", "h:1:2147483648", "/s", "/a:b:1",
 		"h:1:1 a b", "h:1:1 a\x01", "h:1:1 \xff", "h:1:1 " + strings.Repeat("n", 256), "/" + strings.Repeat("s", 200) + ":1",
 	} {
 		if got, err := ParseServer(line); err == nil {
@@ -253,15 +267,16 @@ func TestParseServer(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
+	f.Add([]byte(ring))
 	f.Add([]byte(minimal))
 	f.Add([]byte(edit("alpha:", "alpha: &a") + "beta: {<<: [*a], redis_db: 1, listen: /s 600, hash_tag: {}}\n"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		pools, err := parse(data)
+		pools, _, err := parse(data, t.TempDir())
 		if err == nil && len(pools) == 0 {
 			t.Error("no pools and no error")
 		}
 		for _, p := range pools {
-			if len(p.Servers) == 0 || p.Listen.Address == "" || p.Directory == "" {
+			if len(p.Servers) == 0 || p.Listen.Address == "" || (p.Directory == "") == (p.Distribution == "") {
 				t.Errorf("accepted %+v", p)
 			}
 		}

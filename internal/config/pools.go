@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -11,8 +12,10 @@ import (
 
 // parser holds what the pools read so far have taken, and on which line.
 type parser struct {
+	dir       string // of the file
 	listeners map[string]int
-	databases map[database]int
+	databases map[database]user
+	warnings  []problem
 }
 
 type database struct {
@@ -20,14 +23,42 @@ type database struct {
 	db   int
 }
 
+// user is the first server line that names a database.
+type user struct {
+	line int
+	pool *draft
+}
+
 // draft is a pool being read.
 type draft struct {
 	Pool
-	lines       map[string]int // of each key given
-	serverLines []int
+	*parser
+	key                          string         // being read
+	lines                        map[string]int // of each key given
+	serverLines                  []int
+	nodesSecret, directorySecret secret
 }
 
-func parse(data []byte) ([]Pool, error) {
+func (d *draft) warn(line int, format string, args ...any) {
+	d.warnings = append(d.warnings, problem{line, fmt.Sprintf("pool %q: %s", d.Name, fmt.Sprintf(format, args...))})
+}
+
+func parse(data []byte, dir string) (pools []Pool, warnings []problem, err error) {
+	fields, err := poolFields(data)
+	if err != nil {
+		return nil, nil, err
+	}
+	p := parser{dir: dir, listeners: make(map[string]int), databases: make(map[database]user)}
+	pools = make([]Pool, len(fields))
+	for i, f := range fields {
+		if pools[i], err = p.pool(f); err != nil {
+			return nil, nil, within(f.line, fmt.Sprintf("pool %q", f.key), err)
+		}
+	}
+	return pools, p.warnings, nil
+}
+
+func poolFields(data []byte) ([]field, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err
@@ -53,15 +84,7 @@ func parse(data []byte) ([]Pool, error) {
 			return nil, err
 		}
 	}
-
-	p := parser{listeners: make(map[string]int), databases: make(map[database]int)}
-	pools := make([]Pool, len(fields))
-	for i, f := range fields {
-		if pools[i], err = p.pool(f); err != nil {
-			return nil, within(f.line, fmt.Sprintf("pool %q", f.key), err)
-		}
-	}
-	return pools, nil
+	return fields, nil
 }
 
 func checkPoolName(f field) error {
@@ -70,15 +93,17 @@ func checkPoolName(f field) error {
 		return problemAt(f.line, "%s is outside any pool: indent it under a pool's name", f.key)
 	case f.value.Kind != yaml.MappingNode:
 		return problemAt(f.line, "%s is not a pool: below a pool's name, indent its `key: value` lines with plain spaces", showKey(f.key))
-	case !isName(f.key) || strings.ContainsAny(f.key, "{}"): // the name goes into the directory's hash tag
-		return problemAt(f.line, "rename this pool: want 1 to %d bytes of printable text, without braces", maxNameLen)
+	case !isName(f.key):
+		return problemAt(f.line, "rename this pool: want 1 to %d bytes of printable text", maxNameLen)
 	}
 	return nil
 }
 
 func (p *parser) pool(f field) (Pool, error) {
-	d := &draft{lines: make(map[string]int), Pool: Pool{
+	d := &draft{parser: p, lines: make(map[string]int), Pool: Pool{
 		Name:               f.key,
+		Distribution:       "ketama",
+		Hash:               "fnv1a_64",
 		ServerFailureLimit: 2,
 		ServerRetryTimeout: 30 * time.Second,
 		UnitBits:           64,
@@ -89,22 +114,37 @@ func (p *parser) pool(f field) (Pool, error) {
 	if err != nil {
 		return Pool{}, err
 	}
+	var ofIdea []field // they wait until the distribution is known
 	for _, f := range fields {
-		set := settings[f.key]
-		if set == nil {
-			return Pool{}, problemAt(f.line, "unknown key %s: %s", showKey(f.key), suggest(f))
+		if slices.Contains(ideaKeys, f.key) {
+			ofIdea = append(ofIdea, f)
+		} else if err := d.set(f); err != nil {
+			return Pool{}, err
 		}
-		if err := set(d, f.value); err != nil {
-			return Pool{}, within(f.line, f.key, err)
-		}
-		d.lines[f.key] = f.line
 	}
 	for _, r := range required {
 		if d.lines[r.key] == 0 {
 			return Pool{}, fmt.Errorf("%s is missing: %s", r.key, r.cure)
 		}
 	}
+	if err := d.setPlacement(ofIdea); err != nil {
+		return Pool{}, err
+	}
+	d.RedisAuth = d.nodesSecret.password
+	d.warnOfTraps()
 	return d.Pool, p.take(d)
+}
+
+func (d *draft) set(f field) error {
+	set := settings[f.key]
+	if set == nil {
+		return problemAt(f.line, "unknown key %s: %s", showKey(f.key), suggest(f))
+	}
+	d.key, d.lines[f.key] = f.key, f.line
+	if err := set(d, f.value); err != nil {
+		return within(f.line, f.key, err)
+	}
+	return nil
 }
 
 // take records the pool's addresses, unless they are in use.
@@ -118,11 +158,16 @@ func (p *parser) take(d *draft) error {
 	}
 	for i, s := range d.Servers {
 		db := database{canonical(s.Addr), d.RedisDB}
-		if line := p.databases[db]; line > 0 {
+		switch first, taken := p.databases[db]; {
+		case !taken:
+			p.databases[db] = user{d.serverLines[i], d}
+		case d.Distribution != "" && first.pool.Distribution != "": // rings never scan, so they can share
+		case first.pool == d:
+			return problemAt(d.serverLines[i], "servers: %s is already on line %d, and with `distribution: idea` a server is one node: list it once", s.Addr, first.line)
+		default:
 			return problemAt(d.serverLines[i], "servers: another pool uses database %d of %s on line %d, "+
-				"and each would take the other's keys for its own: give one a different redis_db", db.db, s.Addr, line)
+				"and `distribution: idea` takes every key there for its own: give one a different redis_db", db.db, s.Addr, first.line)
 		}
-		p.databases[db] = d.serverLines[i]
 	}
 	return nil
 }

@@ -10,20 +10,19 @@ import (
 	"time"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/ideaproxy/ideaproxy/internal/twem"
 )
 
 const (
 	maxInt      = math.MaxInt32
-	maxDuration = 24 * 24 * time.Hour // about what twemproxy's 32-bit milliseconds hold
+	maxDuration = maxInt * time.Millisecond // as in twemproxy: over 24 days
 
-	cureRedis        = "without `redis: true` a pool is memcached, which ideaproxy does not speak"
-	cureDistribution = "only idea runs in this version: write `distribution: idea` and add a `directory: redis://HOST:PORT`"
+	cureRedis = "without `redis: true` a pool is memcached, which ideaproxy does not speak"
 )
 
 var required = []struct{ key, cure string }{
 	{"redis", cureRedis},
-	{"distribution", "twemproxy's default is ketama, but " + cureDistribution},
-	{"directory", "name the Redis that remembers where keys are, as `directory: redis://HOST:PORT`"},
 	{"listen", "add `listen: HOST:PORT` or `listen: /socket/path`"},
 	{"servers", "add `servers:` and below it a line ` - HOST:PORT:WEIGHT NAME` for each node"},
 }
@@ -37,14 +36,21 @@ var settings = map[string]setting{
 	"hash_tag":             setHashTag,
 	"timeout":              value(milliseconds, func(d *draft, v time.Duration) { d.Timeout = v }),
 	"redis":                value(protocol, nil),
-	"redis_auth":           value(verbatim, func(d *draft, v string) { d.RedisAuth = v }),
+	"redis_auth":           password(literal, nodesSecret),
 	"redis_db":             value(integer(0, maxInt), func(d *draft, v int) { d.RedisDB = v }),
 	"client_connections":   value(integer(0, maxInt), func(d *draft, v int) { d.ClientConnections = v }),
 	"auto_eject_hosts":     value(boolean, func(d *draft, v bool) { d.AutoEjectHosts = v }),
 	"server_failure_limit": value(integer(0, maxInt), func(d *draft, v int) { d.ServerFailureLimit = max(v, 1) }),
 	"server_retry_timeout": value(milliseconds, func(d *draft, v time.Duration) { d.ServerRetryTimeout = v }),
-	"distribution":         value(distribution, nil),
+	"distribution":         value(distribution, func(d *draft, v string) { d.Distribution = v }),
+	"hash":                 value(oneOf(twem.Hashes()...), func(d *draft, v string) { d.Hash = v }),
 
+	"redis_auth_env":          password(fromEnvironment, nodesSecret),
+	"redis_auth_file":         password(fromFile, nodesSecret),
+	"directory_password_env":  password(fromEnvironment, directorySecret),
+	"directory_password_file": password(fromFile, directorySecret),
+
+	"adopt_from":     value(oneOf("ketama", "modula"), func(d *draft, v string) { d.AdoptFrom = v }),
 	"directory":      value(directory, func(d *draft, v string) { d.Directory = v }),
 	"unit_bits":      value(integer(16, 64), func(d *draft, v int) { d.UnitBits = v }),
 	"balance":        value(oneOf("keys", "bytes"), func(d *draft, v string) { d.BalanceBytes = v == "bytes" }),
@@ -56,8 +62,6 @@ var settings = map[string]setting{
 	"pin_prefixes":     setPinPrefixes,
 
 	// twemproxy's keys that have no effect here.
-	"hash": value(oneOf("one_at_a_time", "md5", "crc16", "crc32", "crc32a",
-		"fnv1_64", "fnv1a_64", "fnv1_32", "fnv1a_32", "hsieh", "murmur", "jenkins"), nil),
 	"backlog":            value(integer(0, maxInt), nil),
 	"preconnect":         value(boolean, nil),
 	"server_connections": value(integer(1, maxInt), nil),
@@ -101,7 +105,7 @@ func setServers(d *draft, list *yaml.Node) error {
 	case len(list.Content) > maxServers:
 		return fmt.Errorf("%d servers, and the limit is %d: split the pool", len(list.Content), maxServers)
 	}
-	names, addrs := make(map[string]int), make(map[string]int)
+	names := make(map[string]int)
 	for _, item := range list.Content {
 		text, err := scalar(resolve(item))
 		if err != nil {
@@ -111,14 +115,10 @@ func setServers(d *draft, list *yaml.Node) error {
 		if err != nil {
 			return problemAt(item.Line, "%v", err)
 		}
-		addr := canonical(s.Addr)
-		if line := addrs[addr]; line > 0 {
-			return problemAt(item.Line, "%s is already on line %d: list it once, with a higher weight if it should hold more", s.Addr, line)
-		}
 		if line := names[s.Name]; line > 0 {
 			return problemAt(item.Line, "the name %q is already on line %d: give each server its own", s.Name, line)
 		}
-		names[s.Name], addrs[addr] = item.Line, item.Line
+		names[s.Name] = item.Line
 		d.Servers, d.serverLines = append(d.Servers, s), append(d.serverLines, item.Line)
 	}
 	return nil
@@ -143,8 +143,6 @@ func setPinPrefixes(d *draft, list *yaml.Node) error {
 	return nil
 }
 
-func verbatim(text string) (string, error) { return text, nil }
-
 func protocol(text string) (bool, error) {
 	redis, err := boolean(text)
 	if err == nil && !redis {
@@ -155,13 +153,10 @@ func protocol(text string) (bool, error) {
 
 func distribution(text string) (string, error) {
 	name, err := oneOf("idea", "ketama", "modula", "random")(text)
-	if err != nil {
-		return "", errors.New(cureDistribution)
+	if name == "idea" {
+		name = ""
 	}
-	if name != "idea" {
-		return "", fmt.Errorf("%s is twemproxy's, and %s", name, cureDistribution)
-	}
-	return name, nil
+	return name, err
 }
 
 func directory(text string) (string, error) {

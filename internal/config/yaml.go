@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"io"
+	"regexp"
 	"sort"
 	"strings"
 	"unicode"
@@ -39,6 +40,8 @@ func documents(text string) (roots []*yaml.Node, err error) {
 	}
 }
 
+var bracketedHost = regexp.MustCompile(`[-:,]\s+\[[[:xdigit:]:.]+(%\w+)?\]:\d`)
+
 // syntaxProblem words an error of the YAML parser. The parser's line is often
 // missing, or that of the enclosing block, so this finds the shortest start of
 // the text that fails in the same way.
@@ -57,6 +60,8 @@ func syntaxProblem(text string, failure error) error {
 	switch {
 	case strings.Contains(reason, "anchor"): // the parser quotes it, and it may be a password
 		reason, cure = "an alias without its anchor", "put a value that starts with * in quotes"
+	case bracketedHost.MatchString(lines[at]):
+		cure = `put an address that starts with [ in quotes, as in "[::1]:6379:1"`
 	case strings.ContainsFunc(lines[at], isOddSpace):
 		cure = "replace the tabs or no-break spaces on this line with plain spaces"
 	case at > 0 && strings.ContainsFunc(lines[at-1], isOddSpace):

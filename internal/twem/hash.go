@@ -4,7 +4,9 @@ import (
 	"crypto/md5"
 	"encoding/binary"
 	"hash/crc32"
+	"maps"
 	"math/bits"
+	"slices"
 )
 
 // hashes holds the key hashes under the names a config file gives them. Most
@@ -23,6 +25,9 @@ var hashes = map[string]func(key []byte) uint32{
 	"murmur":        murmur2,
 	"jenkins":       lookup3,
 }
+
+// Hashes returns the names of the key hashes, sorted.
+func Hashes() []string { return slices.Sorted(maps.Keys(hashes)) }
 
 // signed widens a byte as C's char does on x86.
 func signed(c byte) uint32 { return uint32(int8(c)) }

@@ -55,13 +55,16 @@ func digests(weight, total, servers int) int {
 	return int(float32(float64(n) + 1e-10))
 }
 
-// Starved returns the servers whose weight is too small a share to earn a
-// point on a ketama ring. They get no keys.
-func Starved(servers []Server) []Server {
+// Starved returns the indexes of the servers whose weight is too small a share
+// to earn a point on a ketama ring. They get no keys.
+func Starved(servers []Server) (starved []int) {
 	total := totalWeight(servers)
-	return slices.DeleteFunc(slices.Clone(servers), func(s Server) bool {
-		return digests(s.Weight, total, len(servers)) > 0
-	})
+	for i, s := range servers {
+		if digests(s.Weight, total, len(servers)) == 0 {
+			starved = append(starved, i)
+		}
+	}
+	return starved
 }
 
 func totalWeight(servers []Server) (total int) {

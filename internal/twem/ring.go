@@ -1,5 +1,4 @@
-// Package twem holds what ideaproxy shares with twemproxy: where it places
-// keys, and what its stats port says.
+// Package twem places keys as twemproxy does.
 package twem
 
 import (
