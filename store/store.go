@@ -90,6 +90,10 @@ func Open(ctx context.Context, client redis.UniversalClient, o Options) (*Store,
 			return nil, err
 		}
 		nodes, learnt := found.topology(o)
+		if len(o.Known) == 0 && nodes.Ring() != "" && o.Seed.Ring() != "" && !nodes.sameRing(o.Seed) {
+			return nil, fmt.Errorf("%w: it is adopting a ring with another hash, distribution or servers; "+
+				"restore those, or stop every proxy and delete the key %smeta", ErrRefused, s.prefix)
+		}
 		if found.intact && !learnt {
 			return s, nil
 		}

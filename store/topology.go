@@ -34,6 +34,12 @@ type Node struct {
 	// Revision counts changes of address, weight and state, so that the later
 	// of two records wins when a lost topology is put back.
 	Revision int `json:"revision"`
+
+	// Ring is twemproxy's distribution and hash, as in "ketama md5", until the
+	// pool has been adopted. It places every key meanwhile, and entries are kept
+	// only once Recording is set. All nodes have the same of both.
+	Ring      string `json:"ring,omitempty"`
+	Recording bool   `json:"recording,omitempty"`
 }
 
 // Live reports whether the node's entries count.
@@ -41,6 +47,22 @@ func (n Node) Live() bool { return n.State == Active || n.State == Draining }
 
 // Topology is every node a pool has or had. Its methods do not change it.
 type Topology []Node
+
+// Ring returns the nodes' Ring.
+func (t Topology) Ring() string {
+	if len(t) == 0 {
+		return ""
+	}
+	return t[0].Ring
+}
+
+// sameRing reports whether two topologies put every key on a node of the same name.
+func (t Topology) sameRing(other Topology) bool {
+	return len(t) == len(other) && !slices.ContainsFunc(t, func(n Node) bool {
+		o, _ := other.Named(n.Name)
+		return o.Ring != n.Ring || o.Weight != n.Weight
+	})
+}
 
 // Named finds a node, live or not.
 func (t Topology) Named(name string) (Node, bool) {

@@ -61,7 +61,7 @@ func (m *Mover) Check(ctx context.Context, fix bool, progress Progress) (CheckRe
 // keys that had moved away or been deleted, so it is checked and fixed first.
 func (m *Mover) Clean(ctx context.Context, name string) error {
 	nodes, err := m.topology(ctx)
-	if err != nil {
+	if err != nil && !errors.Is(err, ErrAdopting) {
 		return err
 	}
 	n, _ := nodes.Named(name)
@@ -75,6 +75,9 @@ func (m *Mover) Clean(ctx context.Context, name string) error {
 	defer c.Close()
 	if c.RunID == n.RunID {
 		return nil
+	}
+	if n.Ring != "" { // the ring alone says which keys are served
+		return m.vouch(ctx, n, c.RunID)
 	}
 	var found, fixed CheckReport
 	quiet := func(string, int64, int64) {}

@@ -19,6 +19,9 @@ const (
 	Duplicate Kind = "duplicate" // a key whose entry names a node that has it too
 	Conflict  Kind = "conflict"  // a copy of a key that a rebuild found with different values
 	Collision Kind = "collision" // a plain key with the unit of another, which a move would strand
+
+	OffRing   Kind = "off-ring"  // an adoption set aside a copy on a node that the ring does not give its key
+	Bystander Kind = "bystander" // a node has other clients, and one may be twemproxy
 )
 
 const (
@@ -48,7 +51,7 @@ func (f *Findings) add(finding Finding) {
 	if f.Counts[finding.Kind]++; f.Counts[finding.Kind] > maxFindings {
 		return
 	}
-	if finding.Kind != Unavailable {
+	if finding.Kind != Unavailable && finding.Kind != Bystander {
 		finding.Key = Printable(finding.Key)
 	}
 	f.List = append(f.List, finding)

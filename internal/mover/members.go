@@ -29,6 +29,8 @@ func (m *Mover) Add(ctx context.Context, n store.Node, o AddOptions) error {
 	err := m.hold(ctx, func(t *tenure) error {
 		old, _ := t.lease.Nodes.Named(n.Name)
 		switch {
+		case t.lease.Nodes.Ring() != "":
+			return ErrAdopting
 		case old.Live() && old.Addr != n.Addr && !o.Force:
 			return fmt.Errorf("node %s is at %s; if its data has moved to %s, say so with --force", n.Name, old.Addr, n.Addr)
 		case !old.Live() && len(t.lease.Nodes.Live()) >= maxNodes:

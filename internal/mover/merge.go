@@ -113,6 +113,9 @@ func (m *Mover) Resolve(ctx context.Context, key, keep string) error {
 		if err := t.settle(); err != nil {
 			return err
 		}
+		if t.lease.Nodes.Ring() != "" {
+			return ErrAdopting
+		}
 		keeper, _ := t.lease.Nodes.Named(keep)
 		if !keeper.Live() {
 			return fmt.Errorf("the pool has no live node named %q", keep)

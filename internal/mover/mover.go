@@ -111,7 +111,9 @@ func (m *Mover) reached(step Step) {
 func (m *Mover) topology(ctx context.Context) (store.Topology, error) {
 	state, err := m.store.State(ctx, 0)
 	if err == nil && !state.Ready {
-		return state.Nodes, store.ErrRebuilding
+		err = store.ErrRebuilding
+	} else if state.Nodes.Ring() != "" {
+		err = ErrAdopting
 	}
 	return state.Nodes, err
 }

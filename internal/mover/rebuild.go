@@ -36,6 +36,10 @@ func (t *tenure) rebuild() error {
 		}
 		nodes[i].RunID, cursors[n.ID], total = c.RunID, &cursor{conn: c}, total+load.Keys
 	}
+	if nodes.Ring() != "" {
+		clear(cursors) // the keys are where the ring says, and adopting them is the operator's choice
+		total = 0
+	}
 	t.Logger.Info("rebuilding the directory from the nodes", "nodes", len(cursors), "keys", total)
 	if err := t.store.Purge(t.ctx); err != nil {
 		return err

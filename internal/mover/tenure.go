@@ -153,6 +153,8 @@ func (t *tenure) setNode(n store.Node) error {
 	switch now, _ := next.Named(n.Name); {
 	case now.Revision == old.Revision:
 		t.testify(next, store.Topology{n}) // it restarted, and may have lost its note
+	case t.lease.Nodes.Ring() != "":
+		return ErrAdopting
 	case n.State == store.Retired && old.Live():
 		t.testify(next, t.lease.Nodes.Live())
 	default:

@@ -77,3 +77,14 @@ func (c *Conn) Fence(match func(Name) bool) error {
 	}
 	return c.Kill(ids...)
 }
+
+// Bystanders counts the ordinary clients of this database that are not ideaproxy's.
+func (c *Conn) Bystanders() (n int, err error) {
+	list, err := c.Do("CLIENT", "LIST", "TYPE", "normal")
+	for line := range strings.Lines(string(list.Text)) {
+		if !strings.Contains(line, " name=ideaproxy/") && strings.Contains(line, fmt.Sprintf(" db=%d ", c.dialer.DB)) {
+			n++
+		}
+	}
+	return n, err
+}

@@ -43,6 +43,9 @@ func (b *Batch) Claim(u store.Unit, size int) {
 	b.sizes[i] = max(b.sizes[i], size, 1)
 }
 
+// ClaimOn is Claim for a unit whose node a ring has chosen.
+func (b *Batch) ClaimOn(u store.Unit, id uint32) { b.queries[b.add(u)].Claim = id }
+
 // Len returns the number of units asked for.
 func (b *Batch) Len() int { return len(b.queries) }
 
@@ -86,7 +89,7 @@ func (p *Pool) Resolve(b *Batch) {
 		b.Err = p.claimTogether(b)
 	}
 	for i, q := range b.queries {
-		if q.Claim != 0 && !q.Won {
+		if q.Claim != 0 && !q.Won && b.sizes[i] > 0 {
 			p.balancer.Undo(q.Claim, b.sizes[i])
 		}
 	}

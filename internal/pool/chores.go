@@ -116,6 +116,9 @@ func (p *Pool) reconciler() func(*View) error {
 }
 
 func (p *Pool) warnOfDifferences(t store.Topology) {
+	if p.Config.AdoptFrom != "" && t.Ring() == "" {
+		p.Log.Warn("the pool no longer follows a ring; remove adopt_from")
+	}
 	for _, s := range p.Config.Servers {
 		n, named := t.Named(s.Name)
 		if at := slices.IndexFunc(t, func(n store.Node) bool { return n.Addr == s.Addr && n.State != store.Retired }); !named && at >= 0 {
@@ -167,10 +170,14 @@ func (p *Pool) inTurn(v *View, chore string, rest time.Duration, f func() error)
 	return f()
 }
 
+func (p *Pool) failing(n *Node) bool {
+	h := n.Link.health.Load()
+	return h.err != nil && time.Since(h.since) >= time.Duration(p.Config.ServerFailureLimit)*failureSpacing
+}
+
 func (p *Pool) eject(v *View) (err error) {
 	for _, n := range v.Nodes {
-		h := n.Link.health.Load()
-		if h.err != nil && time.Since(h.since) >= time.Duration(p.Config.ServerFailureLimit)*failureSpacing {
+		if v.Ring == nil && p.failing(n) {
 			err = errors.Join(err, v.mover.Eject(p.ctx, n.Node))
 		}
 	}
@@ -200,7 +207,7 @@ func (p *Pool) readmitter() func(*View) error {
 func (p *Pool) sweeper() func(*View) error {
 	last := time.Now()
 	return func(v *View) error {
-		if !v.Ready || time.Since(last) < p.Config.SweepInterval {
+		if !v.Ready || v.Ring != nil || time.Since(last) < p.Config.SweepInterval {
 			return nil
 		}
 		last = time.Now()

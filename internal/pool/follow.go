@@ -35,6 +35,9 @@ func (p *Pool) sync() error { return p.syncWith(nil) }
 
 // syncWith also puts back the given topology, if the directory lacks any of it.
 func (p *Pool) syncWith(known store.Topology) error {
+	if p.stateless() {
+		return nil
+	}
 	p.syncing.Lock()
 	defer p.syncing.Unlock()
 	ctx, cancel := p.callTimeout()
@@ -51,6 +54,10 @@ func (p *Pool) syncWith(known store.Topology) error {
 	if p.ctx.Err() != nil {
 		return p.ctx.Err()
 	}
+	var ring *mover.Ring
+	if err == nil {
+		ring, err = mover.NewRing(state.Nodes, p.Config.HashTag)
+	}
 	if err != nil {
 		err = directoryError(err)
 		if p.trouble.Swap(&err) == nil {
@@ -61,7 +68,7 @@ func (p *Pool) syncWith(known store.Topology) error {
 	if p.trouble.Swap(nil) != nil {
 		p.Log.Info("the directory answers again")
 	}
-	p.apply(v, s, state)
+	p.apply(v, s, state, ring)
 	return nil
 }
 
@@ -73,11 +80,7 @@ func directoryError(err error) error {
 }
 
 func (p *Pool) open(ctx context.Context, v *View, known store.Topology) (*store.Store, store.State, error) {
-	var seed store.Topology
-	for _, s := range p.Config.Servers {
-		seed = append(seed, store.Node{Name: s.Name, Addr: s.Addr, Weight: s.Weight, State: store.Active})
-	}
-	s, err := store.Open(ctx, p.directory, store.Options{Pool: p.Config.Name, Naming: p.Naming, Seed: seed, Known: known})
+	s, err := store.Open(ctx, p.directory, store.Options{Pool: p.Config.Name, Naming: p.Naming, Seed: p.seed(), Known: known})
 	if err != nil {
 		return nil, store.State{}, err
 	}
@@ -90,7 +93,7 @@ func (p *Pool) open(ctx context.Context, v *View, known store.Topology) (*store.
 }
 
 // apply publishes the next view, and starts its barrier.
-func (p *Pool) apply(old *View, s *store.Store, state store.State) {
+func (p *Pool) apply(old *View, s *store.Store, state store.State, ring *mover.Ring) {
 	fresh := s != old.store
 	if !p.reconciled.Load() && state.Nodes != nil && len(p.newcomers(state.Nodes)) == 0 {
 		p.reconciled.Store(true)
@@ -104,6 +107,7 @@ func (p *Pool) apply(old *View, s *store.Store, state store.State) {
 	v.over = make(chan struct{})
 	if state.Nodes != nil {
 		v.Layout = p.layOut(old.Layout, s, state.Nodes)
+		v.Ring, v.Recording = ring, ring != nil && state.Nodes[0].Recording
 	}
 	change := &Change{Barrier: state.Barrier, after: old.Seq, seq: v.Seq, all: fresh || state.Gap, units: make(map[store.Unit]struct{}, len(state.Changed))}
 	for _, u := range state.Changed {
@@ -143,6 +147,9 @@ func (p *Pool) publish(old, v *View, changed []store.Unit) {
 			}
 		}
 	}
+	if v.Layout != old.Layout {
+		p.noteEjections(old, v)
+	}
 	p.view.Store(v)
 	p.caching.Unlock()
 	close(old.over)
@@ -151,7 +158,6 @@ func (p *Pool) publish(old, v *View, changed []store.Unit) {
 	}
 }
 
-// layOut keeps the links of nodes that stay where they are, and closes the others.
 func (p *Pool) layOut(old *Layout, s *store.Store, topology store.Topology) *Layout {
 	l := &Layout{Generation: s.Generation(), topology: topology, named: map[string]*Node{}, store: s, mover: old.mover}
 	if s != old.store {
@@ -163,8 +169,14 @@ func (p *Pool) layOut(old *Layout, s *store.Store, topology store.Topology) *Lay
 			Name: p.name, Naming: p.Naming, Dialer: p.dialer, Bytes: p.Config.BalanceBytes, Logger: p.Log, Tuning: p.tuning,
 		})
 	}
+	p.link(old, l, topology.Live())
+	return l
+}
+
+// link gives a layout its nodes. It keeps the links of those that stay where they are, and closes the others.
+func (p *Pool) link(old, l *Layout, nodes store.Topology) {
 	var weights []balance.Node
-	for _, record := range topology.Live() {
+	for _, record := range nodes {
 		n := &Node{Node: record}
 		if was := old.named[n.Name]; was != nil && was.Addr == n.Addr {
 			n.Link = was.Link
@@ -180,5 +192,4 @@ func (p *Pool) layOut(old *Layout, s *store.Store, topology store.Topology) *Lay
 		}
 	}
 	p.balancer.SetNodes(weights)
-	return l
 }

@@ -45,16 +45,20 @@ func (p *Pool) Gather(ctx context.Context, g mover.Gather) error {
 func everywhere[T any](ctx context.Context, p *Pool, f func(*T, *node.Conn) error) (result T, err error) {
 	err = p.persist(ctx, func(v *View) error {
 		result = *new(T)
-		return v.mover.Everywhere(ctx, func(c *node.Conn) error { return f(&result, c) })
+		visit := func(c *node.Conn) error { return f(&result, c) }
+		if p.stateless() {
+			return v.eachServer(ctx, visit)
+		}
+		return v.mover.Everywhere(ctx, visit)
 	})
 	return result, err
 }
 
 func reserved(key string) bool { return strings.HasPrefix(key, store.KeyPrefix) }
 
-func appendKeys(keys []string, list resp.Value) []string {
+func (v *View) appendKeys(keys []string, c *node.Conn, list resp.Value) []string {
 	for _, key := range list.Elems {
-		if key := string(key.Text); !reserved(key) {
+		if key := string(key.Text); v.serves(c, key) {
 			keys = append(keys, key)
 		}
 	}
@@ -65,7 +69,7 @@ func appendKeys(keys []string, list resp.Value) []string {
 func (p *Pool) Keys(ctx context.Context, pattern string) ([]string, error) {
 	return everywhere(ctx, p, func(keys *[]string, c *node.Conn) error {
 		list, err := c.Do("KEYS", pattern)
-		*keys = appendKeys(*keys, list)
+		*keys = p.View().appendKeys(*keys, c, list)
 		return err
 	})
 }
@@ -105,7 +109,7 @@ func (p *Pool) RandomKey(ctx context.Context) ([]string, error) {
 			if err != nil || key.Null() {
 				return err
 			}
-			if !reserved(string(key.Text)) {
+			if p.View().serves(c, string(key.Text)) {
 				d.keys = []string{string(key.Text)}
 				break
 			}
@@ -118,7 +122,7 @@ func (p *Pool) RandomKey(ctx context.Context) ([]string, error) {
 // Flush is FLUSHDB. The entries go with the next sweep, which is now if they are few.
 func (p *Pool) Flush(ctx context.Context, options []string) error {
 	_, err := everywhere(ctx, p, func(_ *struct{}, c *node.Conn) error { return mover.Flush(c, options...) })
-	if v := p.View(); err == nil && v.entries <= flushSweeps {
+	if v := p.View(); err == nil && v.Ring == nil && v.entries <= flushSweeps {
 		if _, err := v.mover.Sweep(ctx, false, func(string, int64, int64) {}); err != nil {
 			p.Log.Warn("the sweep after a flush failed", "cause", err)
 		}

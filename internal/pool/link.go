@@ -243,6 +243,9 @@ func (p *Pool) Connect(l *Layout, k *Link) (Socket, error) {
 }
 
 func (p *Pool) register(s *store.Store) error {
+	if p.stateless() {
+		return nil
+	}
 	ctx, cancel := p.callTimeout()
 	defer cancel()
 	if err := s.Register(ctx, p.name); err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -11,6 +12,9 @@ import (
 
 // Operate runs an operator's job with the pool's mover, and returns once this proxy knows its outcome.
 func (p *Pool) Operate(job func(*mover.Mover) error) error {
+	if p.stateless() {
+		return errNoDirectory
+	}
 	if err := p.sync(); err != nil {
 		return err
 	}
@@ -29,7 +33,9 @@ type Status struct {
 	Pool    string `json:"pool"`
 	Ready   bool   `json:"ready"`
 	Problem string `json:"problem,omitempty"`
-	Balance string `json:"balance"` // "keys" or "bytes"
+	// Distribution is "idea", one of twemproxy's, or "adopting from" one.
+	Distribution string `json:"distribution"`
+	Balance      string `json:"balance"` // "keys" or "bytes"
 	// Gap is how far the fullest active node is over its share, in the measure of Balance.
 	Gap        float64      `json:"gap"`
 	Entries    int64        `json:"entries"`
@@ -53,7 +59,7 @@ type NodeStatus struct {
 // Status reads the directory and every node now.
 func (p *Pool) Status(ctx context.Context) Status {
 	s := Status{Pool: p.Config.Name, Balance: "keys", Proxies: []string{}}
-	if p.sync() == nil {
+	if !p.stateless() && p.sync() == nil {
 		proxies, _ := p.View().store.Proxies(ctx)
 		for _, proxy := range proxies {
 			s.Proxies = append(s.Proxies, proxy.Name)
@@ -65,6 +71,7 @@ func (p *Pool) Status(ctx context.Context) Status {
 		s.Problem = err.Error()
 	}
 	v := p.View()
+	s.Distribution = v.distribution()
 	p.caching.Lock()
 	s.Entries, s.CacheKeys, s.CacheBytes = v.entries, v.cache.count, 8*v.cache.slots
 	p.caching.Unlock()
@@ -114,6 +121,33 @@ func gap(nodes []NodeStatus, bytes bool) (worst float64) {
 	return worst
 }
 
+// History is what has happened to a node while this pool has run.
+type History struct {
+	Name      string
+	Ejections int64
+	EjectedAt time.Time
+}
+
+// Histories returns one for each node that is not retired.
+func (p *Pool) Histories() (all []History) {
+	p.caching.Lock()
+	defer p.caching.Unlock()
+	for _, n := range p.View().topology {
+		if h := p.histories[n.Name]; n.State != store.Retired {
+			all = append(all, History{n.Name, h.Ejections, h.EjectedAt})
+		}
+	}
+	return all
+}
+
+func (p *Pool) noteEjections(old, v *View) {
+	for _, n := range v.topology {
+		if was := old.named[n.Name]; n.State == store.Ejected && was != nil && was.Live() {
+			p.histories[n.Name] = History{n.Name, p.histories[n.Name].Ejections + 1, time.Now()}
+		}
+	}
+}
+
 // Location is where a key's unit lives.
 type Location struct {
 	Key   string `json:"key"`   // as mover.Printable gives it
@@ -130,6 +164,10 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 	v := p.View()
 	if !v.Ready {
 		return Location{}, store.ErrRebuilding
+	}
+	if v.Ring != nil {
+		n, _ := v.topology.ByID(v.Ring.Locate([]byte(key)))
+		return Location{Key: mover.Printable(key), State: "placed", Node: n.Name, Addr: n.Addr}, nil
 	}
 	u, _ := p.Naming.Unit([]byte(key))
 	entries, err := v.store.Peek(ctx, []store.Unit{u})

@@ -63,15 +63,12 @@ type Pool struct {
 	trouble    atomic.Pointer[error]
 	barrier    atomic.Pointer[barrier]
 	reack      signal
-	reconciled atomic.Bool // the config's servers have been offered to the topology
+	histories  map[string]History // guarded by caching
+	reconciled atomic.Bool        // the config's servers have been offered to the topology
 }
 
 // New returns a pool that is not yet running.
 func New(cfg config.Pool, o Options) (*Pool, error) {
-	directory, err := config.DirectoryClient(cfg.Directory)
-	if err != nil {
-		return nil, err
-	}
 	host, _ := os.Hostname()
 	p := &Pool{
 		Config:    cfg,
@@ -80,8 +77,14 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 		Log:       cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
 		name:      url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]),
 		tuning:    o.Tuning,
-		directory: directory,
+		histories: map[string]History{},
 		reack:     newSignal(),
+	}
+	if !p.stateless() {
+		var err error
+		if p.directory, err = config.DirectoryClient(cfg.Directory); err != nil {
+			return nil, err
+		}
 	}
 	if p.tuning.Patience == 0 { // a proxy may wait this long on a node before it can answer
 		p.tuning.Patience = 2*time.Second + min(cfg.Timeout, defaultPatience)
@@ -96,7 +99,9 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 // Start runs the pool. It fails only if the directory can never be used: one
 // that is merely down is waited for. Call Close either way.
 func (p *Pool) Start(followers []Follower) error {
-	p.followers = followers
+	if p.followers = followers; p.stateless() {
+		return p.startRing()
+	}
 	if err := p.sync(); errors.Is(err, store.ErrRefused) {
 		return fmt.Errorf("pool %s: %w", p.Config.Name, err)
 	}
@@ -114,8 +119,9 @@ func (p *Pool) Close() {
 		v.mover.Close(p.tuning.Patience)
 		p.deregister(v)
 	}
-	p.cancel()
-	p.directory.Close()
+	if p.cancel(); p.directory != nil {
+		p.directory.Close()
+	}
 	p.syncing.Lock() // no view, and so no worker, starts after this
 	if v = p.View(); v.mover != nil {
 		v.mover.Close(0)

@@ -35,6 +35,10 @@ func (p *Pool) Scan(ctx context.Context, s Scan) (keys []string, next uint64, er
 		return nil, 0, err
 	}
 	err = p.persist(ctx, func(v *View) (err error) {
+		if p.stateless() {
+			keys, next, err = s.page(ctx, v)
+			return err
+		}
 		epoch := s.Cursor & (1<<nodeShift - 1)
 		if s.Cursor == 0 {
 			if epoch, err = v.store.Epoch(ctx); err != nil {
@@ -75,24 +79,29 @@ func (s Scan) page(ctx context.Context, v *View) (keys []string, next uint64, er
 		if v.ids[slot] == 0 {
 			continue
 		}
+		record, live := v.topology.ByID(v.ids[slot])
+		if !live {
+			continue
+		}
 		if len(keys) >= s.Count {
 			return keys, slot << nodeShift, nil
 		}
 		if args[1] = "0"; slot == first {
 			args[1] = strconv.FormatUint(s.Cursor>>cursorShift, 10)
 		}
-		record, _ := v.topology.ByID(v.ids[slot])
 		var page resp.Value
 		err := v.named[record.Name].Link.Call(ctx, func(c *node.Conn) (err error) {
-			if err = mover.ErrDirty; c.RunID == record.RunID {
-				page, err = c.Do(args...)
+			if v.Ring == nil && c.RunID != record.RunID {
+				return mover.ErrDirty
+			}
+			if page, err = c.Do(args...); err == nil {
+				keys = v.appendKeys(keys, c, page.Elems[1])
 			}
 			return err
 		})
 		if err != nil {
 			return nil, 0, fmt.Errorf("node %s: %w", record.Name, err)
 		}
-		keys = appendKeys(keys, page.Elems[1])
 		at, err := strconv.ParseUint(string(page.Elems[0].Text), 10, 64-cursorShift)
 		if err != nil || at != 0 {
 			return keys, at<<cursorShift | slot<<nodeShift, err

@@ -37,7 +37,9 @@ func (p *Pool) LoadScript(ctx context.Context, source string) (sha string, err e
 		if len(replies) == 0 {
 			return err
 		}
-		sha = string(replies[0].Text)
+		if sha = string(replies[0].Text); p.stateless() {
+			return nil
+		}
 		saving, cancel := p.callTimeout()
 		defer cancel()
 		if err := v.store.AddScript(saving, source); err != nil {
@@ -66,7 +68,7 @@ func (p *Pool) HaveScripts(ctx context.Context, shas []string) ([]bool, error) {
 
 // FlushScripts is SCRIPT FLUSH.
 func (p *Pool) FlushScripts(ctx context.Context, args []string) error {
-	if _, err := p.Amend(ctx, args); err != nil {
+	if _, err := p.Amend(ctx, args); err != nil || p.stateless() {
 		return err
 	}
 	return p.View().store.ClearScripts(ctx)

@@ -27,6 +27,10 @@ type View struct {
 type Layout struct {
 	Generation string
 	Nodes      []*Node // the live ones
+	// Ring places the keys of a pool that has no directory, or has not been
+	// adopted yet. With Recording it places only those that have no entry.
+	Ring      *mover.Ring
+	Recording bool
 
 	topology store.Topology
 	named    map[string]*Node
@@ -46,7 +50,7 @@ type Node struct {
 // Clean reports whether the node is up, and is known to hold no strays.
 func (n *Node) Clean() bool {
 	h := n.Link.health.Load()
-	return h.err == nil && h.runID != "" && h.runID == n.RunID
+	return h.err == nil && h.runID != "" && (h.runID == n.RunID || n.Link.pool.stateless())
 }
 
 // Open reports whether the node takes new keys.

@@ -26,6 +26,7 @@ type backend struct {
 	socket
 	node     *pool.Node
 	identity pool.Socket
+	stats    *NodeStats
 	scanner  resp.Scanner
 	resp3    bool
 	fault    error // found in a reply; those behind it cannot be trusted
@@ -70,7 +71,7 @@ func (l *loop) refresh() {
 	for _, n := range l.view.Nodes {
 		b := previous[n.ID%store.IDSpace]
 		if b == nil || b.node.ID != n.ID || b.node.Link != n.Link || l.view.Generation != old.Generation {
-			b = &backend{}
+			b = &backend{stats: l.statsOf(n.Name)}
 			l.backends = append(l.backends, b)
 		}
 		b.node, b.retired, l.slots[n.ID%store.IDSpace] = n, false, b
@@ -123,6 +124,7 @@ func (l *loop) expire(b *backend, timeout time.Duration) {
 	if run := b.node.Link.RunID(); b.open && run != "" && run != b.identity.RunID {
 		l.disconnect(b, fmt.Sprintf("ERR node %s was restarted or replaced", b.node.Name))
 	} else if b.head != nil && timeout > 0 && l.now-max(b.head.sent, b.progress) >= timeout {
+		b.stats.TimedOut++
 		l.disconnect(b, fmt.Sprintf("ERR node %s did not answer within %v", b.node.Name, timeout))
 	}
 }
@@ -151,7 +153,7 @@ func nodeDown(b *backend, cause error) *hold {
 	if node.HasCode(cause, "BUSY") || node.HasCode(cause, "LOADING") {
 		return refuse(cause.Error())
 	}
-	return refuse(fmt.Sprintf("ERR cannot reach node %s: %v", b.node.Name, cause))
+	return &hold{untilFailed, fmt.Sprintf("ERR cannot reach node %s: %v", b.node.Name, cause)}
 }
 
 func (l *loop) connect(b *backend) {
@@ -159,8 +161,8 @@ func (l *loop) connect(b *backend) {
 		return
 	}
 	b.dialing = true
-	layout, link := l.view.Layout, b.node.Link
-	dial := func() (pool.Socket, error) { return l.pool.Connect(layout, link) }
+	p, layout, link := l.pool, l.view.Layout, b.node.Link
+	dial := func() (pool.Socket, error) { return p.Connect(layout, link) }
 	if b.lane != nil {
 		dial = link.Listen
 	}
@@ -180,7 +182,11 @@ func (l *loop) connected(b *backend, s pool.Socket, err error) {
 	case err == nil:
 		former := b.identity
 		b.identity, b.resp3, b.progress = s, false, l.now
-		if err = l.attach(&b.socket, s.FD, b); err == nil && b.lane != nil {
+		if err = l.attach(&b.socket, s.FD, b); err == nil {
+			b.stats.Connections++
+			b.stats.TotalConnections++
+		}
+		if err == nil && b.lane != nil {
 			l.catchUp(b, former.RunID)
 		}
 	}

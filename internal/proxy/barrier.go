@@ -12,9 +12,26 @@ type barrier struct {
 	done  func()
 }
 
-// Changed makes the loop a pool.Follower.
-func (l *loop) Changed(c *pool.Change, done func()) {
+// follower is a loop as one pool sees it. During a reload there are two.
+type follower struct {
+	loop *loop
+	pool *pool.Pool
+}
+
+func (s *Server) followers(p *pool.Pool) (all []pool.Follower) {
+	for _, l := range s.loops {
+		all = append(all, follower{l, p})
+	}
+	return all
+}
+
+func (f follower) Changed(c *pool.Change, done func()) {
+	l := f.loop
 	l.post(func() {
+		if l.pool != f.pool { // it has no connections of that one's
+			done()
+			return
+		}
 		bar := &barrier{done: done}
 		for _, b := range l.backends {
 			if owner := b.owner; owner != nil && owner.watchOn == b && owner.watch != nil && slices.ContainsFunc(owner.watch.units, c.Touches) {
@@ -30,8 +47,8 @@ func (l *loop) Changed(c *pool.Change, done func()) {
 			if sent := b.sent; b.blocked == nil || b.blocked.interrupted {
 				bar.waits = append(bar.waits, func() bool { return b.answered >= sent })
 			}
-			if link := b.node.Link; b.shared == nil && !b.retired {
-				bar.waits = append(bar.waits, func() bool { return l.hears(link) })
+			if b.shared == nil && !b.retired {
+				bar.waits = append(bar.waits, func() bool { return b.retired || l.hears(b.node) })
 			}
 		}
 		l.barrier = bar // an earlier one has no mover waiting on it any more

@@ -59,6 +59,7 @@ type client struct {
 	impatient bool // its command may wait for ever, so it ends when the client stops sending
 	ended     bool // nothing more is read
 	quit      bool // nothing more is run
+	malformed bool
 	overrun   bool // it has missed messages, and must be closed
 	lingering bool
 
@@ -123,14 +124,14 @@ func (l *loop) serve(c *client) {
 		return
 	}
 	for c.held = false; c.open && !c.quit && c.in.len() > 0; {
-		if c.alone = c.alone && c.head != nil; c.alone || c.inFlight >= maxInFlight || c.out.len() >= maxUnsent {
+		if c.alone = c.alone && c.head != nil; c.alone || c.inFlight >= maxInFlight || c.out.len() >= maxUnsent || l.handover != nil {
 			c.held = true
 			return
 		}
 		var err error
 		if c.size, err = c.parser.Parse(c.in.bytes(), &l.cmd); err != nil {
 			l.replyError(c, "ERR "+err.Error())
-			c.quit = true
+			c.quit, c.malformed = true, true
 		}
 		if c.size == 0 {
 			return
@@ -217,6 +218,11 @@ func (l *loop) dismiss(c *client) {
 func (l *loop) drop(c *client) {
 	l.detach(&c.socket)
 	delete(l.clients, c)
+	if (c.ended || c.quit) && !c.malformed {
+		l.stats.ClientEOF++
+	} else {
+		l.stats.ClientErr++
+	}
 	l.server.clients.Add(-1)
 	l.discard(c)
 	l.unsubscribeAll(c)

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -121,21 +122,15 @@ func (l *loop) listClients(c *client, args [][]byte) *hold {
 		return holdForSyntax
 	}
 	format := &client{resp3: c.resp3}
-	return l.offload(c, func(context.Context) ([]byte, error) {
+	return l.offload(c, func(context.Context, *pool.Pool) ([]byte, error) {
 		var lines []string
-		for _, other := range l.server.loops {
-			done := make(chan struct{})
-			if other.post(func() {
-				defer close(done)
-				for o := range other.clients {
-					if wanted(o) {
-						lines = append(lines, other.describe(o))
-					}
+		l.server.onEachLoop(func(other *loop) {
+			for o := range other.clients {
+				if wanted(o) {
+					lines = append(lines, other.describe(o))
 				}
-			}) {
-				<-done
 			}
-		}
+		})
 		slices.SortFunc(lines, func(a, b string) int { // by id, which is of any length
 			return cmp.Or(cmp.Compare(strings.IndexByte(a, ' '), strings.IndexByte(b, ' ')), cmp.Compare(a, b))
 		})

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -131,8 +132,8 @@ func (l *loop) learn(c *client) *hold {
 		return unknown
 	}
 	name := string(word)
-	return l.await(c, func(ctx context.Context) func() *hold {
-		spec := l.pool.Describe(ctx, name)
+	return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
+		spec := p.Describe(ctx, name)
 		return func() *hold {
 			if spec == nil {
 				return unknown

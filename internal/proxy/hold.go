@@ -19,6 +19,7 @@ type until uint8
 
 const (
 	untilNever    until = iota // it fails now
+	untilFailed                // so too, and the fault is the pool's
 	untilAnswered              // by the directory
 	untilPatience              // the pool's timeout
 	untilMoved
@@ -53,10 +54,11 @@ func (l *loop) wait(c *client, h *hold) bool {
 		return true
 	case h.until == untilPatience && waited >= l.pool.Patience, h.until == untilMoved && waited >= maxMoveWait:
 		c.expired = c.in.len() // the commands behind it have waited too
-	case h.until != untilNever && c.expired <= 0:
+	case h.until > untilFailed && c.expired <= 0:
 		l.park(c, min(max(waited/8, time.Millisecond), 25*time.Millisecond))
 		return true
 	}
+	l.stats.ForwardError += flag(h.until != untilNever)
 	l.replyError(c, l.failed(c, h.reply))
 	return false
 }

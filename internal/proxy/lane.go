@@ -19,7 +19,7 @@ const (
 // or in the middle of a drain. A subscriber has a lane to itself while there
 // are enough, which makes the nodes' counts of receivers true.
 type lane struct {
-	feeds   map[*pool.Link]*backend
+	feeds   map[string]*backend // by address
 	topics  map[topic]map[*client]bool
 	clients map[*client]bool
 	emptied time.Duration
@@ -33,7 +33,7 @@ func (l *loop) enterLane(c *client) *lane {
 		}
 	}
 	if best == nil || len(best.clients) > 0 && (len(l.lanes)+1)*max(len(l.view.Nodes), 1) <= maxFeeds {
-		best = &lane{feeds: map[*pool.Link]*backend{}, topics: map[topic]map[*client]bool{}, clients: map[*client]bool{}}
+		best = &lane{feeds: map[string]*backend{}, topics: map[topic]map[*client]bool{}, clients: map[*client]bool{}}
 		l.lanes = append(l.lanes, best)
 	}
 	best.clients[c] = true
@@ -44,10 +44,10 @@ func (l *loop) enterLane(c *client) *lane {
 func (l *loop) listening(lane *lane) bool {
 	all, some := true, false
 	for _, n := range l.view.Nodes {
-		b := lane.feeds[n.Link]
+		b := lane.feeds[n.Addr]
 		if b == nil {
-			b = &backend{lane: lane}
-			lane.feeds[n.Link] = b
+			b = &backend{lane: lane, stats: &NodeStats{}}
+			lane.feeds[n.Addr] = b
 		}
 		if b.node, b.wanted = n, l.now; n.Link.Err() == nil {
 			l.connect(b)
@@ -108,8 +108,8 @@ func (l *loop) settle(lane *lane, done func()) {
 		}
 	}
 	if lane != nil {
-		for link, b := range lane.feeds {
-			if b.open && link.Err() == nil {
+		for _, b := range lane.feeds {
+			if b.open && b.node.Link.Err() == nil {
 				left++
 				l.sendThen(b, framePing, step)
 			}
@@ -124,12 +124,12 @@ func (l *loop) tendLanes() {
 		if !idle {
 			l.listening(lane)
 		}
-		for link, b := range lane.feeds {
+		for addr, b := range lane.feeds {
 			l.expire(b, l.pool.Patience)
 			if idle || l.now-b.wanted > feedGrace {
 				b.retired = true
 				l.disconnect(b, "")
-				delete(lane.feeds, link)
+				delete(lane.feeds, addr)
 			}
 		}
 		return idle
@@ -137,9 +137,9 @@ func (l *loop) tendLanes() {
 }
 
 // hears reports whether every lane is subscribed on a node, or cannot be.
-func (l *loop) hears(link *pool.Link) bool {
-	return link.Err() != nil || !slices.ContainsFunc(l.lanes, func(lane *lane) bool {
-		b := lane.feeds[link]
+func (l *loop) hears(n *pool.Node) bool {
+	return n.Link.Err() != nil || !slices.ContainsFunc(l.lanes, func(lane *lane) bool {
+		b := lane.feeds[n.Addr]
 		return len(lane.topics) > 0 && (b == nil || !b.open || b.answered < b.greeted)
 	})
 }

@@ -27,6 +27,7 @@ type lookups struct {
 
 type round struct {
 	pool.Batch
+	pool    *pool.Pool
 	clients []*client
 }
 
@@ -68,7 +69,11 @@ func (l *loop) askFor(b *pool.Batch, n need, size int, evenCached bool) {
 	for _, key := range l.keys {
 		u, plain := l.pool.Naming.Unit(key)
 		cached := !evenCached && l.slots[l.view.Cached(u)] != nil
-		if n.together || !cached {
+		if l.view.Ring != nil && !cached { // it is being recorded
+			if b.Look(u); n.claim || n.together && len(l.keys) > 1 {
+				b.ClaimOn(u, l.view.Ring.Locate(key))
+			}
+		} else if l.view.Ring == nil && (n.together || !cached) {
 			members = append(members, pool.Member{Unit: u, Plain: plain})
 			several, missing = several || u != members[0].Unit, missing || !cached
 		}
@@ -91,6 +96,7 @@ func (l *loop) askFor(b *pool.Batch, n need, size int, evenCached bool) {
 func (l *loop) sendLookups() {
 	q := &l.lookups
 	if q.spare != nil && len(q.filling.clients) > 0 {
+		q.filling.pool = l.pool
 		q.out <- q.filling
 		q.filling, q.spare = q.spare, nil
 	}
@@ -99,7 +105,7 @@ func (l *loop) sendLookups() {
 // resolve runs beside the loop.
 func (l *loop) resolve() {
 	for r := range l.lookups.out {
-		l.pool.Resolve(&r.Batch)
+		r.pool.Resolve(&r.Batch)
 		l.post(func() { l.answered(r) })
 	}
 }
@@ -129,13 +135,17 @@ var (
 
 // locate returns the backend of a key's unit, or nil if the unit is absent.
 func (l *loop) locate(c *client, key []byte, u store.Unit) (*backend, *hold) {
-	if bytes.HasPrefix(key, []byte(store.KeyPrefix)) {
-		return nil, holdForReserved
+	if l.view.Ring != nil && !l.view.Recording && l.view.Ready {
+		return l.backendOf(l.view.Ring.Locate(key)), nil
 	}
 	// Answers come before the cache, so that one pipeline sees one truth about a unit.
 	answers := l.lookups.answers
 	if answers != nil && c.covered > 0 {
 		if entry, ok := answers.Answer(l.view, u); ok {
+			// Until the adoption ends, a key with no entry may be one that it has not reached.
+			if entry.Node == 0 && l.view.Ring != nil && !l.need.claim {
+				entry.Node = l.view.Ring.Locate(key)
+			}
 			return l.follow(entry)
 		}
 	}
@@ -150,6 +160,8 @@ func (l *loop) locate(c *client, key []byte, u store.Unit) (*backend, *hold) {
 	}
 	return nil, holdForEntry
 }
+
+func isReserved(key []byte) bool { return bytes.HasPrefix(key, []byte(store.KeyPrefix)) }
 
 func (l *loop) follow(e store.Entry) (*backend, *hold) {
 	b := l.backendOf(e.Node)
@@ -176,5 +188,5 @@ func directoryHold(err error) *hold {
 	if errors.Is(err, store.ErrRebuilding) {
 		return &hold{untilPatience, "LOADING " + err.Error()}
 	}
-	return refuse("ERR " + err.Error())
+	return &hold{untilFailed, "ERR " + err.Error()}
 }

@@ -42,7 +42,10 @@ type loop struct {
 	parked    []*client
 	nextRetry time.Duration
 
-	lookups lookups
+	lookups   lookups
+	handover  *handover
+	stats     Stats
+	nodeStats map[string]*NodeStats
 
 	// Reused from one command to the next.
 	cmd     resp.Command
@@ -58,7 +61,7 @@ func newLoop(s *Server) (*loop, error) {
 		return nil, err
 	}
 	l := &loop{server: s, pool: s.Pool(), poller: poller, view: s.Pool().View(), clients: map[*client]struct{}{}}
-	l.lookups, l.learnt = newLookups(), map[string]*command.Spec{}
+	l.lookups, l.learnt, l.nodeStats = newLookups(), map[string]*command.Spec{}, map[string]*NodeStats{}
 	return l, nil
 }
 
@@ -101,6 +104,7 @@ func (l *loop) turn() {
 		l.tick()
 	}
 	l.unpark()
+	l.handOver()
 
 	for i := 0; i < len(l.touched); i++ { // serving one client may touch another
 		l.serve(l.touched[i])

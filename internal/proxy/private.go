@@ -30,7 +30,7 @@ func (l *loop) borrow(c *client, slot **backend, shared *backend) *hold {
 		case shared.private >= maxPrivate:
 			return refuse(fmt.Sprintf("ERR too many clients are blocked or watching on node %s", shared.node.Name))
 		default:
-			*slot = &backend{node: shared.node, shared: shared}
+			*slot = &backend{node: shared.node, shared: shared, stats: shared.stats}
 			shared.private++
 			l.backends = append(l.backends, *slot)
 		}

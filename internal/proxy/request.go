@@ -12,6 +12,7 @@ type request struct {
 	next   *request // in the client's queue, or the loop's free list
 	behind *request // in the backend's queue
 	sent   time.Duration
+	size   int64
 
 	done  bool
 	reply buffer // once done, while earlier replies are still due

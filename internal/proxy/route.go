@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -17,6 +18,7 @@ const (
 var (
 	holdForAnyNode   = &hold{untilPatience, "ERR no node is available; see `ideaproxy status`"}
 	holdForGatherOff = refuse("CROSSSLOT the keys are on different nodes and gather is off; give them one hash tag")
+	holdForRing      = refuse("CROSSSLOT the ring puts the keys on different nodes; give them one hash tag")
 	holdForGroups    = refuse("CROSSSLOT the keys are on different nodes, and with unit_bits under 64 they cannot be gathered; give them one hash tag")
 )
 
@@ -30,6 +32,11 @@ func (l *loop) route(c *client, claim bool, prefer *backend) (*backend, *hold) {
 	absent, apart := false, false
 	for i, key := range l.keys {
 		u, _ := l.pool.Naming.Unit(key)
+		if isReserved(key) {
+			return nil, holdForReserved
+		} else if i > 0 && u == first {
+			continue
+		}
 		b, h := l.locate(c, key, u)
 		if h != nil {
 			return nil, h
@@ -52,6 +59,8 @@ func (l *loop) route(c *client, claim bool, prefer *backend) (*backend, *hold) {
 func (l *loop) gather(c *client, prefer *backend) *hold {
 	c.endGather()
 	switch c.gathers++; {
+	case l.view.Ring != nil:
+		return holdForRing
 	case l.pool.Config.NoGather:
 		return holdForGatherOff
 	case l.pool.Naming.Bits < 64:
@@ -70,10 +79,10 @@ func (l *loop) gather(c *client, prefer *backend) *hold {
 	if prefer != nil {
 		g.Prefer = prefer.node.ID
 	}
-	return l.await(c, func(ctx context.Context) func() *hold {
+	return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
 		ctx, cancel := context.WithTimeout(ctx, maxMoveWait)
 		defer cancel()
-		err := l.pool.Gather(ctx, g)
+		err := p.Gather(ctx, g)
 		if err == nil {
 			return nil
 		}

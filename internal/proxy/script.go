@@ -9,6 +9,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -83,8 +84,8 @@ func (l *loop) prepareScript(c *client, spec *command.Spec) *hold {
 		}
 		if !known.spread(script) {
 			source := string(script)
-			return l.await(c, func(ctx context.Context) func() *hold {
-				sha, _ := l.pool.LoadScript(ctx, source) // the EVAL itself will say what is wrong
+			return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
+				sha, _ := p.LoadScript(ctx, source) // the EVAL itself will say what is wrong
 				known.add(source, sha)
 				return func() *hold { return nil }
 			})
@@ -94,17 +95,17 @@ func (l *loop) prepareScript(c *client, spec *command.Spec) *hold {
 }
 
 // scriptWork is the work of a SCRIPT or FUNCTION subcommand that must reach every node.
-func (s *Server) scriptWork(name string, args []string) func(context.Context) ([]byte, error) {
-	return func(ctx context.Context) ([]byte, error) {
+func (s *Server) scriptWork(name string, args []string) job {
+	return func(ctx context.Context, p *pool.Pool) ([]byte, error) {
 		switch name {
 		case "script|load":
-			sha, err := s.Pool().LoadScript(ctx, args[2])
+			sha, err := p.LoadScript(ctx, args[2])
 			if err == nil {
 				s.scripts.add(args[2], sha)
 			}
 			return resp.AppendBulk(nil, sha), err
 		case "script|exists":
-			have, err := s.Pool().HaveScripts(ctx, args[2:])
+			have, err := p.HaveScripts(ctx, args[2:])
 			reply := resp.AppendArray(nil, len(have))
 			for _, has := range have {
 				reply = resp.AppendInt(reply, flag(has))
@@ -112,11 +113,11 @@ func (s *Server) scriptWork(name string, args []string) func(context.Context) ([
 			return reply, err
 		case "script|flush":
 			defer s.scripts.reset()
-			return replyOK, s.Pool().FlushScripts(ctx, args)
+			return replyOK, p.FlushScripts(ctx, args)
 		case "script|kill", "function|kill":
-			return replyOK, s.Pool().Kill(ctx, args)
+			return replyOK, p.Kill(ctx, args)
 		}
-		reply, err := s.Pool().Amend(ctx, args)
+		reply, err := p.Amend(ctx, args)
 		if name == "function|load" {
 			return resp.AppendBulk(nil, reply.Text), err
 		}

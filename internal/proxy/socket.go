@@ -68,7 +68,7 @@ func (l *loop) fill(s *socket, block int) (int, error) {
 	}
 	l.stock.reserve(&s.in, block)
 	b := s.in.b
-	n, err := unix.Read(s.fd, b[len(b):min(cap(b), len(b)+l.server.maxRead)])
+	n, err := unix.Read(s.fd, b[len(b):min(cap(b), len(b)+l.server.options.MaxRead)])
 	if n > 0 {
 		s.in.b = b[:len(b)+n]
 		return n, nil

@@ -73,6 +73,7 @@ func (l *loop) scatter(c *client, spec *command.Spec) *hold {
 		l.send(parts[i].backend, r, parts[i].frame.bytes())
 		l.stock.release(&parts[i].frame)
 	}
+	l.stats.Fragments += int64(len(parts))
 	l.gotPart(s) // there may be none
 	return nil
 }
@@ -80,13 +81,15 @@ func (l *loop) scatter(c *client, spec *command.Spec) *hold {
 // assign gives each key to the part for its node.
 func (l *loop) assign(c *client, spec *command.Spec, args [][]byte, stride int) *hold {
 	w := &l.split
-	w.order, w.parts = w.order[:0], w.parts[:0]
+	w.order, w.parts, l.need = w.order[:0], w.parts[:0], need{claim: spec.Creates}
 	for i := 0; i < len(args); i += stride {
 		u, _ := l.pool.Naming.Unit(args[i])
 		b, h := l.locate(c, args[i], u)
 		switch {
+		case isReserved(args[i]):
+			return holdForReserved
 		case h != nil:
-			l.keys, l.need = spec.AppendKeys(l.keys[:0], l.cmd.Args), need{claim: spec.Creates}
+			l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args)
 			return h
 		case b == nil && spec.Creates:
 			return holdForOpen

@@ -17,25 +17,25 @@ func (l *loop) wholePool(c *client, spec *command.Spec) *hold {
 	if c.head != nil {
 		return holdForWake
 	}
-	p, args, null := l.pool, texts(l.cmd.Args), c.null()
-	var work func(context.Context) ([]byte, error)
+	args, null := texts(l.cmd.Args), c.null()
+	var work job
 	switch spec.Name {
 	case "scan":
 		return l.scan(c, args[1:])
 	case "wait":
 		return l.waitForReplicas(c)
 	case "keys":
-		work = func(ctx context.Context) ([]byte, error) {
+		work = func(ctx context.Context, p *pool.Pool) ([]byte, error) {
 			keys, err := p.Keys(ctx, args[1])
 			return resp.AppendCommand(nil, keys...), err
 		}
 	case "dbsize":
-		work = func(ctx context.Context) ([]byte, error) {
+		work = func(ctx context.Context, p *pool.Pool) ([]byte, error) {
 			size, err := p.Size(ctx)
 			return resp.AppendInt(nil, size), err
 		}
 	case "randomkey":
-		work = func(ctx context.Context) ([]byte, error) {
+		work = func(ctx context.Context, p *pool.Pool) ([]byte, error) {
 			keys, err := p.RandomKey(ctx)
 			if len(keys) == 0 {
 				return null, err
@@ -46,7 +46,7 @@ func (l *loop) wholePool(c *client, spec *command.Spec) *hold {
 		if len(args) > 2 || len(args) == 2 && !is(l.cmd.Args[1], "sync") && !is(l.cmd.Args[1], "async") {
 			return holdForSyntax
 		}
-		work = func(ctx context.Context) ([]byte, error) { return replyOK, p.Flush(ctx, args[1:]) }
+		work = func(ctx context.Context, p *pool.Pool) ([]byte, error) { return replyOK, p.Flush(ctx, args[1:]) }
 	default:
 		work = l.server.scriptWork(spec.Name, args)
 	}
@@ -80,8 +80,8 @@ func (l *loop) scan(c *client, args []string) *hold {
 			return holdForSyntax
 		}
 	}
-	return l.offload(c, func(ctx context.Context) ([]byte, error) {
-		keys, next, err := l.pool.Scan(ctx, s)
+	return l.offload(c, func(ctx context.Context, p *pool.Pool) ([]byte, error) {
+		keys, next, err := p.Scan(ctx, s)
 		return resp.AppendCommand(resp.AppendBulk(resp.AppendArray(nil, 2), strconv.FormatUint(next, 10)), keys...), err
 	})
 }
@@ -98,8 +98,8 @@ func (l *loop) waitForReplicas(c *client) *hold {
 		return refuse("ERR timeout is negative")
 	}
 	c.impatient = true
-	return l.offload(c, func(ctx context.Context) ([]byte, error) {
-		reached, err := l.pool.Wait(ctx, replicas, time.Duration(min(ms, math.MaxInt32))*time.Millisecond)
+	return l.offload(c, func(ctx context.Context, p *pool.Pool) ([]byte, error) {
+		reached, err := p.Wait(ctx, replicas, time.Duration(min(ms, math.MaxInt32))*time.Millisecond)
 		return resp.AppendInt(nil, reached), err
 	})
 }

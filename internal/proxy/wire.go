@@ -47,8 +47,10 @@ func (l *loop) send(b *backend, r *request, frame []byte) {
 	} else {
 		b.tail.behind = r
 	}
-	b.tail, r.sent = r, l.now
+	b.tail, r.sent, r.size = r, l.now, int64(len(frame))
 	b.sent++
+	b.stats.Requests += 1 + int64(r.skip)
+	b.stats.RequestBytes += r.size
 }
 
 func (l *loop) markUnflushed(b *backend) {
@@ -100,6 +102,8 @@ func (l *loop) receive(b *backend) error {
 		if size == 0 {
 			return err
 		}
+		b.stats.Responses++
+		b.stats.ResponseBytes += int64(size)
 		switch reply := b.in.bytes()[:size]; {
 		case b.lane != nil && reply[0] == '>':
 			l.hear(b.lane, reply)
@@ -125,6 +129,9 @@ func (b *backend) pop() *request {
 func (l *loop) lose(b *backend, cause error) {
 	if errors.Is(cause, io.EOF) {
 		cause = errors.New("closed by the node")
+		b.stats.EOF++
+	} else {
+		b.stats.Err++
 	}
 	b.node.Link.Suspect()
 	l.disconnect(b, fmt.Sprintf("ERR lost the connection to node %s: %v", b.node.Name, cause))
@@ -136,6 +143,7 @@ func (l *loop) disconnect(b *backend, message string) {
 		return
 	}
 	l.detach(&b.socket)
+	b.stats.Connections--
 	b.scanner, b.fault = resp.Scanner{}, nil
 	if c := b.owner; c != nil && c.watchOn == b && c.watch != nil {
 		c.watch.broken = true

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -19,17 +20,28 @@ func (c *client) context() context.Context {
 	return c.ctx
 }
 
+// job is work that ends in a reply. It is given its pool, since a reload may replace the loop's.
+type job func(context.Context, *pool.Pool) ([]byte, error)
+
+func (l *loop) spawn(c *client, work func(context.Context, *pool.Pool)) {
+	ctx, p := c.context(), l.pool
+	l.server.jobs.Add(1)
+	go func() {
+		defer l.server.jobs.Add(-1)
+		work(ctx, p)
+	}()
+}
+
 // await holds the client's command until work is done. What work returns runs
 // on the loop, and either fails the command or lets it be dispatched again.
 // If work returns nil it must have called resume itself.
-func (l *loop) await(c *client, work func(context.Context) func() *hold) *hold {
+func (l *loop) await(c *client, work func(context.Context, *pool.Pool) func() *hold) *hold {
 	c.working = true
-	ctx := c.context()
-	go func() {
-		if then := work(ctx); then != nil {
+	l.spawn(c, func(ctx context.Context, p *pool.Pool) {
+		if then := work(ctx, p); then != nil {
 			l.resume(c, then)
 		}
-	}()
+	})
 	return holdForWake
 }
 
@@ -44,19 +56,19 @@ func (l *loop) resume(c *client, then func() *hold) {
 
 // offload answers the client's command with what work returns. It runs after
 // the client's earlier commands, and before its later ones.
-func (l *loop) offload(c *client, work func(context.Context) ([]byte, error)) *hold {
+func (l *loop) offload(c *client, work job) *hold {
 	if c.head != nil {
 		return holdForWake
 	}
-	r, ctx := l.expect(c), c.context()
+	r := l.expect(c)
 	c.alone = true
-	go func() {
-		reply, err := work(ctx)
+	l.spawn(c, func(ctx context.Context, p *pool.Pool) {
+		reply, err := work(ctx, p)
 		if err != nil {
 			reply = resp.AppendError(nil, errorText(err))
 		}
 		l.post(func() { l.deliver(r, reply) })
-	}()
+	})
 	return nil
 }
 

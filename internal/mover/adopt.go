@@ -1,0 +1,157 @@
+package mover
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/twem"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// ErrAdopting refuses to move keys that twemproxy may still be looking for on its ring.
+var ErrAdopting = errors.New("the pool still follows its old ring; finish the switch with `ideaproxy adopt`")
+
+// Ring is one of twemproxy's distributions over some nodes.
+type Ring struct {
+	ring *twem.Ring
+	ids  []uint32
+}
+
+// NewRing builds the ring that the nodes' records name, or returns nil if they name none.
+func NewRing(nodes store.Topology, hashTag string) (*Ring, error) {
+	distribution, hash, named := strings.Cut(nodes.Ring(), " ")
+	if !named {
+		return nil, nil
+	}
+	r := &Ring{}
+	var servers []twem.Server
+	for _, n := range nodes {
+		servers, r.ids = append(servers, twem.Server{Name: n.Name, Weight: n.Weight}), append(r.ids, n.ID)
+	}
+	var err error
+	r.ring, err = twem.NewRing(distribution, hash, hashTag, servers)
+	return r, err
+}
+
+// Locate returns the id of a key's node.
+func (r *Ring) Locate(key []byte) uint32 { return r.ids[r.ring.Locate(key)] }
+
+// AdoptReport is the outcome of an adoption.
+type AdoptReport struct {
+	Recorded int64 `json:"recorded"` // keys; in a dry run, those that would be
+	Already  bool  `json:"already"`  // there was no ring to leave
+	Findings
+}
+
+// Adopt records every key where the ring put it, and then ends the ring.
+// Proxies first start to record what they write, so a key that appears behind
+// the scan has its entry too.
+func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (report AdoptReport, err error) {
+	nodes, err := m.topology(ctx)
+	if !errors.Is(err, ErrAdopting) {
+		return AdoptReport{Already: err == nil}, err
+	}
+	ring, err := NewRing(nodes, m.Naming.HashTag)
+	if err != nil {
+		return report, err
+	}
+	conns, total := make([]*node.Conn, len(nodes)), int64(0)
+	for i, n := range nodes {
+		if conns[i], err = m.look(ctx, n); err != nil {
+			return report, err
+		}
+		defer conns[i].Close()
+		load, err := conns[i].Load()
+		if err != nil {
+			return report, onNode(n, err)
+		}
+		total += load.Keys
+		if others, err := conns[i].Bystanders(); err == nil && others > 0 {
+			report.add(Finding{Kind: Bystander, Node: n.Name, Detail: fmt.Sprintf("%d connections that are not ideaproxy's", others)})
+		}
+	}
+	if !dryRun {
+		if err := m.holdReady(ctx, func(t *tenure) error { return t.setRing(true, conns) }); err != nil {
+			return report, err
+		}
+	}
+	for i, n := range nodes {
+		err := scan(conns[i], func(keys []string) error {
+			var on, off []string
+			for _, key := range keys {
+				if ring.Locate([]byte(key)) == n.ID {
+					on = append(on, key)
+				} else {
+					off = append(off, key)
+					report.add(Finding{Kind: OffRing, Key: key, Node: n.Name})
+				}
+			}
+			report.Recorded += int64(len(on))
+			if progress("recording keys", report.Recorded, max(total, report.Recorded)); dryRun {
+				return nil
+			}
+			return m.adopt(ctx, n, on, off)
+		})
+		if err != nil {
+			return report, onNode(n, err)
+		}
+	}
+	if dryRun {
+		return report, nil
+	}
+	return report, m.holdReady(ctx, func(t *tenure) error { return t.setRing(false, conns) })
+}
+
+// adopt claims the keys that are on the ring, as any proxy would. It renames the
+// others out of sight: under their own names a later claim or rebuild would serve them.
+func (m *Mover) adopt(ctx context.Context, n store.Node, on, off []string) error {
+	claims := make([]store.Query, len(on))
+	for i, u := range m.units(on) {
+		claims[i] = store.Query{Unit: u, Claim: n.ID}
+	}
+	if _, err := m.store.Resolve(ctx, claims); err != nil || len(off) == 0 {
+		return err
+	}
+	return m.holdReady(ctx, func(t *tenure) error {
+		if t.lease.Nodes.Ring() == "" {
+			return errors.New("another adoption has finished meanwhile")
+		}
+		c, err := t.conn(n)
+		if err != nil {
+			return err
+		}
+		for _, key := range off {
+			c.Send("RENAME", key, store.KeyPrefix+t.Dialer.Pool+"}:off-ring:"+key)
+		}
+		for range off {
+			if _, err := c.Receive(); err != nil && err.Error() != "ERR no such key" {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// setRing starts the recording, or ends the ring. The connections are those of the scan.
+func (t *tenure) setRing(recording bool, conns []*node.Conn) error {
+	if t.lease.Nodes.Ring() == "" {
+		return nil
+	}
+	nodes := slices.Clone(t.lease.Nodes)
+	var all []uint32
+	for i := range nodes {
+		n := &nodes[i]
+		if _, err := t.sameRun(*n, conns[i].RunID); err != nil {
+			return onNode(*n, err)
+		}
+		if n.Recording, n.Revision, all = recording, n.Revision+1, append(all, n.ID); !recording {
+			n.Ring = ""
+		}
+	}
+	t.testify(nodes, nodes)
+	return t.announce(store.Update{Nodes: nodes, Barrier: all})
+}
