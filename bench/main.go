@@ -9,11 +9,14 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/ideaproxy/ideaproxy/bench/proxy"
 )
 
 func main() {
 	root := &cobra.Command{Use: "bench", Short: "Measure ideaproxy beside its peers", SilenceErrors: true, SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
+	root.AddCommand(proxy.Command())
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {

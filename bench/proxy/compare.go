@@ -1,0 +1,128 @@
+package proxy
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"text/tabwriter"
+)
+
+type work struct {
+	name     string
+	command  string
+	pipeline int
+	requests int
+	keys     int    // drawn from
+	prefix   string // of those that are written first, if any
+	size     int    // of their values
+	cold     bool   // ideaproxy is restarted before each run
+}
+
+const neverTwice = 2_000_000_000
+
+var works = []work{
+	{"get-16", "GET key:__rand_int__", 16, 1_000_000, 100_000, "key", 64, false},
+	{"set-16", "SET key:__rand_int__ " + value, 16, 1_000_000, 100_000, "key", 64, false},
+	{"get-1", "GET key:__rand_int__", 1, 200_000, 100_000, "key", 64, false},
+	{"mget-100", "MGET" + strings.Repeat(" key:__rand_int__", 100), 1, 20_000, 100_000, "key", 64, false},
+	{"get-100KB", "GET large:__rand_int__", 1, 20_000, 500, "large", 100_000, false},
+	{"absent-16", "GET absent:__rand_int__", 16, 500_000, neverTwice, "", 0, false},
+	{"new-16", "SET new:__rand_int__ " + value, 16, 400_000, neverTwice, "", 0, false},
+	{"new-1", "SET new:__rand_int__ " + value, 1, 100_000, neverTwice, "", 0, false},
+	{"cold-16", "GET cold:__rand_int__", 16, 200_000, 1_000_000, "cold", 64, true},
+}
+
+func workNames() (names []string) {
+	for _, w := range works {
+		names = append(names, w.name)
+	}
+	return names
+}
+
+type comparison struct {
+	rounds int
+	scale  float64
+	works  []work
+	peers  []*contender
+}
+
+// contenders gives each proxy 4 nodes of its own. twemproxy comes first: the ratios are to it.
+func (c *comparison) contenders(l *lab) ([]*contender, error) {
+	servers, err := l.servers(5)
+	if err != nil {
+		return nil, err
+	}
+	twemproxy, err := l.proxy("twemproxy", servers[1:])
+	if err != nil {
+		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
+	}
+	ours, err := l.ideaproxy(4)
+	return append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0]}}, c.peers...), err
+}
+
+func (c *comparison) run(l *lab) error {
+	contenders, err := c.contenders(l)
+	if err != nil {
+		return err
+	}
+	table := tabwriter.NewWriter(l.out, 0, 0, 2, ' ', tabwriter.AlignRight)
+	fmt.Fprintln(table, "work\tthrough\trequests/s\tratio\tp50 ms\tp99 ms\tproxy CPU µs\tdirectory CPU µs\tpeak MB\t")
+	for _, w := range c.works {
+		fmt.Fprintf(os.Stderr, "%s\n", w.name)
+		w.requests = max(int(float64(w.requests)*c.scale), 50*w.pipeline)
+		runs, err := c.measure(l, w, contenders)
+		if err != nil {
+			return err
+		}
+		for i, contender := range contenders {
+			of := func(field func(r, twemproxy result) float64) float64 {
+				var values []float64
+				for round, r := range runs[i] {
+					values = append(values, field(r, runs[0][round]))
+				}
+				return median(values)
+			}
+			fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.2f\t%.2f\t%s\t%s\t%s\t\n", w.name, contender.name,
+				of(func(r, _ result) float64 { return r.rate }), of(func(r, base result) float64 { return r.rate / base.rate }),
+				of(func(r, _ result) float64 { return r.p50 }), of(func(r, _ result) float64 { return r.p99 }),
+				figure("%.2f", of(func(r, _ result) float64 { return r.cpu })),
+				figure("%.2f", of(func(r, _ result) float64 { return r.directoryCPU })),
+				figure("%.0f", of(func(r, _ result) float64 { return r.peak/1e6 })))
+		}
+	}
+	return table.Flush()
+}
+
+// measure takes the contenders in turns, so that a noisy spell falls on all of them.
+func (c *comparison) measure(l *lab, w work, contenders []*contender) ([][]result, error) {
+	for _, contender := range contenders {
+		if w.prefix == "" {
+			break
+		}
+		if err := l.fill(contender, w.prefix, w.keys, strings.Repeat("x", w.size)); err != nil {
+			return nil, fmt.Errorf("filling %s: %w", contender.name, err)
+		}
+	}
+	runs := make([][]result, len(contenders))
+	for range c.rounds {
+		for i, contender := range contenders {
+			if w.cold && contender.directory != "" {
+				if err := l.restart(contender); err != nil {
+					return nil, err
+				}
+			}
+			r, err := l.benchmark(contender, w)
+			if err != nil {
+				return nil, err
+			}
+			runs[i] = append(runs[i], r)
+		}
+	}
+	return runs, nil
+}
+
+func median(values []float64) float64 {
+	slices.Sort(values)
+	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
+}

@@ -1,0 +1,188 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/redisproc"
+)
+
+// lab owns the processes and files of one measurement.
+type lab struct {
+	ctx     context.Context
+	out     io.Writer
+	dir     string
+	threads int
+	cleanup []func()
+}
+
+func newLab(ctx context.Context, out io.Writer, threads int) (*lab, error) {
+	dir, err := os.MkdirTemp("", "ideaproxy-bench")
+	if err != nil {
+		return nil, err
+	}
+	l := &lab{ctx: ctx, out: out, dir: dir, threads: threads, cleanup: []func(){func() { os.RemoveAll(dir) }}}
+	build := exec.CommandContext(ctx, "go", "build", "-o", l.binary(), "github.com/ideaproxy/ideaproxy/cmd/ideaproxy")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if text, err := build.CombinedOutput(); err != nil {
+		l.close()
+		return nil, fmt.Errorf("building the proxy, which needs the checkout: %w: %s", err, text)
+	}
+	return l, nil
+}
+
+func (l *lab) binary() string { return filepath.Join(l.dir, "ideaproxy") }
+
+func (l *lab) close() {
+	for _, f := range slices.Backward(l.cleanup) {
+		f()
+	}
+}
+
+func (l *lab) servers(n int) (addrs []string, err error) {
+	for range n {
+		s, err := redisproc.Start()
+		if err != nil {
+			return nil, err
+		}
+		l.cleanup, addrs = append(l.cleanup, func() { s.Stop() }), append(addrs, s.Addr)
+	}
+	return addrs, nil
+}
+
+// freePorts returns loopback ports that were free a moment ago.
+func freePorts(n int) (ports []string, err error) {
+	for range n {
+		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, err
+		}
+		defer listener.Close()
+		ports = append(ports, strconv.Itoa(listener.Addr().(*net.TCPAddr).Port))
+	}
+	return ports, nil
+}
+
+// contender is something that speaks Redis at an address.
+type contender struct {
+	name, addr       string
+	nodes            []string
+	directory, admin string // of ideaproxy
+	argv             []string
+	process          *exec.Cmd // nil unless it is a proxy of ours to watch
+}
+
+// proxy starts twemproxy, or ideaproxy with more settings, over the given nodes.
+func (l *lab) proxy(name string, nodes []string, settings ...string) (*contender, error) {
+	ports, err := freePorts(3)
+	if err != nil {
+		return nil, err
+	}
+	c := &contender{name: name, addr: "127.0.0.1:" + ports[0], nodes: nodes}
+	path := filepath.Join(l.dir, ports[0]+".yml")
+	c.argv = []string{"-c", path, "-a", "127.0.0.1", "-s", ports[1]}
+	if name == "twemproxy" {
+		program, _ := exec.LookPath("nutcracker")
+		c.argv = slices.Insert(c.argv, 0, cmp.Or(program, "/usr/sbin/nutcracker"))
+	} else {
+		directory, err := l.servers(1)
+		if err != nil {
+			return nil, err
+		}
+		c.directory, c.admin = directory[0], "127.0.0.1:"+ports[2]
+		settings = append(settings, "distribution: idea", "directory: redis://"+c.directory)
+		c.argv = slices.Concat([]string{l.binary()}, c.argv, []string{"--admin-addr", c.admin})
+		if l.threads > 0 {
+			c.argv = append(c.argv, "--threads", strconv.Itoa(l.threads))
+		}
+	}
+	config := "bench:\n  " + strings.Join(append(settings, "listen: "+c.addr, "redis: true", "servers:"), "\n  ") + "\n"
+	for i, addr := range nodes {
+		config += fmt.Sprintf("   - %s:1 n%d\n", addr, i)
+	}
+	if err := os.WriteFile(path, []byte(config), 0o600); err != nil {
+		return nil, err
+	}
+	l.cleanup = append(l.cleanup, c.kill)
+	return c, l.restart(c)
+}
+
+func (l *lab) ideaproxy(nodes int, settings ...string) (*contender, error) {
+	addrs, err := l.servers(nodes)
+	if err != nil {
+		return nil, err
+	}
+	return l.proxy("ideaproxy", addrs, settings...)
+}
+
+func (c *contender) kill() {
+	if c.process != nil {
+		_ = c.process.Process.Kill()
+		_ = c.process.Wait()
+		c.process = nil
+	}
+}
+
+// restart kills a proxy if it is running, starts it, and waits until it serves a key.
+func (l *lab) restart(c *contender) error {
+	c.kill()
+	process := exec.Command(c.argv[0], c.argv[1:]...)
+	if err := process.Start(); err != nil {
+		return fmt.Errorf("starting %s: %w", c.name, err)
+	}
+	c.process = process
+	return l.await(c)
+}
+
+func (l *lab) await(c *contender) (err error) {
+	for start := time.Now(); time.Since(start) < 5*time.Minute && l.ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
+		err = drive(l.ctx, c.addr, 0, 1, func(int) []string { return []string{"EXISTS", "ready"} }, nil)
+		if _, refused := errors.AsType[*net.OpError](err); err == nil || refused && time.Since(start) > 10*time.Second {
+			break
+		}
+	}
+	return cmp.Or(l.ctx.Err(), err)
+}
+
+// operate runs an operator's command, and returns its JSON.
+func (l *lab) operate(c *contender, args ...string) ([]byte, error) {
+	text, err := exec.CommandContext(l.ctx, l.binary(), append(args, "--json", "--admin-addr", c.admin)...).Output()
+	if failed, ok := errors.AsType[*exec.ExitError](err); ok {
+		return nil, fmt.Errorf("%s: %s", args[0], failed.Stderr)
+	}
+	return text, err
+}
+
+func (l *lab) status(c *contender) (pool.Status, error) {
+	var all struct{ Pools [1]pool.Status }
+	text, err := l.operate(c, "status")
+	if err == nil {
+		err = json.Unmarshal(text, &all)
+	}
+	return all.Pools[0], err
+}
+
+// ask runs one command on a Redis, and returns its text or its number.
+func (l *lab) ask(addr string, args ...string) (node.Info, int64, error) {
+	conn, err := node.Dialer{Timeout: time.Minute}.Dial(l.ctx, addr, node.Name{})
+	if err != nil {
+		return "", 0, err
+	}
+	defer conn.Close()
+	reply, err := conn.Do(args...)
+	return node.Info(reply.Text), reply.Int, err
+}

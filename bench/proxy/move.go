@@ -1,0 +1,115 @@
+package proxy
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/twem"
+)
+
+func measureMoves(l *lab, nodes, keys int) error {
+	c, err := l.ideaproxy(nodes, "adopt_from: ketama", "hash: md5", "sweep_interval: 0")
+	if err != nil {
+		return err
+	}
+	if err := l.fill(c, "key", keys, value); err != nil {
+		return err
+	}
+	start := time.Now()
+	c.resetPeak()
+	if _, err := l.operate(c, "adopt"); err != nil {
+		return err
+	}
+	fmt.Fprintf(l.out, "adopt: %.0f keys a second, proxy peak %.0f MB\n", float64(keys)/time.Since(start).Seconds(), c.memory("VmHWM")/1e6)
+
+	// The ring still says which keys are on the last node, and those never leave it.
+	var servers []twem.Server
+	for i := range nodes {
+		servers = append(servers, twem.Server{Name: fmt.Sprint("n", i), Weight: 1})
+	}
+	ring, err := twem.NewRing("ketama", "md5", "", servers)
+	if err != nil {
+		return err
+	}
+	var staying []string
+	for i := range min(keys, 10_000) {
+		if name := key("key", i); ring.Locate([]byte(name)) == nodes-1 {
+			staying = append(staying, name)
+		}
+	}
+	read := func(i int) []string { return []string{"GET", staying[i%len(staying)]} }
+	if err := l.latency(c, "other keys, idle", read, func() error { time.Sleep(time.Second); return nil }); err != nil {
+		return err
+	}
+	if err := l.drain(c, "n0"); err != nil {
+		return err
+	}
+	if nodes > 2 {
+		if err := l.latency(c, "other keys, during that drain", read, func() error { return l.drain(c, "n1") }); err != nil {
+			return err
+		}
+	}
+	pair := func(int) []string {
+		return []string{"MSETNX", key("key", rand.IntN(keys)), value, key("key", rand.IntN(keys)), value}
+	}
+	if err := l.latency(c, "a command on two random keys, gathering if apart", pair, func() error { time.Sleep(2 * time.Second); return nil }); err != nil {
+		return err
+	}
+	return l.verify(c, "key", keys)
+}
+
+func (l *lab) drain(c *contender, name string) error {
+	start := time.Now()
+	text, err := l.operate(c, "node", "drain", name, "--rate", "10000000")
+	var report mover.MoveReport
+	if err == nil {
+		err = json.Unmarshal(text, &report)
+	}
+	if err == nil {
+		fmt.Fprintf(l.out, "drain %s: %d keys, %.0f a second\n", name, report.Moved, float64(report.Moved)/time.Since(start).Seconds())
+	}
+	return err
+}
+
+// latency times one client's commands, a millisecond apart, for as long as during runs.
+func (l *lab) latency(c *contender, what string, command func(i int) []string, during func() error) error {
+	conn, err := net.Dial("tcp", c.addr)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	ctx, stop := context.WithCancel(l.ctx)
+	var times []time.Duration
+	var group errgroup.Group
+	group.Go(func() error {
+		defer stop()
+		return during()
+	})
+	group.Go(func() (err error) {
+		for i := 0; err == nil && (i == 0 || ctx.Err() == nil); i++ {
+			start := time.Now()
+			if _, err = conn.Write(resp.AppendCommand(nil, command(i)...)); err == nil {
+				err = expect(conn, nil, 1, nil)
+			}
+			times = append(times, time.Since(start))
+			time.Sleep(time.Millisecond)
+		}
+		return err
+	})
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	slices.Sort(times)
+	at := func(percent int) time.Duration { return times[len(times)*percent/100].Round(10 * time.Microsecond) }
+	fmt.Fprintf(l.out, "%s: p50 %v, p90 %v, p99 %v, of %d\n", what, at(50), at(90), at(99), len(times))
+	return nil
+}
