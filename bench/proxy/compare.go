@@ -88,7 +88,7 @@ func (c *comparison) run(l *lab) error {
 				of(func(r, _ result) float64 { return r.p50 }), of(func(r, _ result) float64 { return r.p99 }),
 				figure("%.2f", of(func(r, _ result) float64 { return r.cpu })),
 				figure("%.2f", of(func(r, _ result) float64 { return r.directoryCPU })),
-				figure("%.0f", of(func(r, _ result) float64 { return r.peak/1e6 })))
+				figure("%.0f", of(func(r, _ result) float64 { return r.peak / 1e6 })))
 		}
 	}
 	return table.Flush()

@@ -59,7 +59,7 @@ func (l *lab) servers(n int) (addrs []string, err error) {
 		if err != nil {
 			return nil, err
 		}
-		l.cleanup, addrs = append(l.cleanup, func() { s.Stop() }), append(addrs, s.Addr)
+		l.cleanup, addrs = append(l.cleanup, func() { _ = s.Stop() }), append(addrs, s.Addr)
 	}
 	return addrs, nil
 }

@@ -71,7 +71,7 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 		}
 		total += load.Keys
 		if others, err := conns[i].Bystanders(); err == nil && others > 0 {
-			report.add(Finding{Kind: Bystander, Node: n.Name, Detail: fmt.Sprintf("%d connections that are not ideaproxy's", others)})
+			report.add(Finding{Kind: Bystander, Node: n.Name, Detail: fmt.Sprintf("%d connections that do not follow the directory", others)})
 		}
 	}
 	if !dryRun {

@@ -190,7 +190,7 @@ func (l *leveller) movable(c *node.Conn, from store.Node, parcels []parcel) ([]p
 		return nil, err
 	}
 	parcels = slices.DeleteFunc(parcels, func(p parcel) bool {
-		stays := p.entry.Pinned && !l.MoveOptions.Pinned && l.draining == ""
+		stays := p.entry.Pinned && !l.Pinned && l.draining == ""
 		if stays {
 			l.report.Pinned++
 		}

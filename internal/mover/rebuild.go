@@ -78,7 +78,8 @@ func (t *tenure) rebuild() error {
 func (t *tenure) fenceOlder(c *node.Conn, deadline time.Time) error {
 	for start := time.Now(); !t.NoFence; {
 		ids, err := c.Find(func(name node.Name) bool {
-			return name.Role != node.Control && name.Generation != t.store.Generation()
+			sameRing := name.Generation == "" && t.lease.Nodes.Ring() != "" // a proxy with no directory may serve beside us
+			return name.Role != node.Control && name.Generation != t.store.Generation() && !sameRing
 		})
 		if err != nil {
 			return err

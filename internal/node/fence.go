@@ -78,11 +78,12 @@ func (c *Conn) Fence(match func(Name) bool) error {
 	return c.Kill(ids...)
 }
 
-// Bystanders counts the ordinary clients of this database that are not ideaproxy's.
+// Bystanders counts the ordinary clients of this database that follow no directory.
 func (c *Conn) Bystanders() (n int, err error) {
 	list, err := c.Do("CLIENT", "LIST", "TYPE", "normal")
 	for line := range strings.Lines(string(list.Text)) {
-		if !strings.Contains(line, " name=ideaproxy/") && strings.Contains(line, fmt.Sprintf(" db=%d ", c.dialer.DB)) {
+		ours := strings.Contains(line, " name=ideaproxy/") && !strings.Contains(line, "/"+string(Data)+"//")
+		if !ours && strings.Contains(line, fmt.Sprintf(" db=%d ", c.dialer.DB)) {
 			n++
 		}
 	}

@@ -19,8 +19,12 @@ const (
 	failureSpacing = 500 * time.Millisecond
 )
 
-// startChores starts the work that any one proxy does for the whole pool.
-func (p *Pool) startChores() {
+// StartChores starts the work that any one proxy does for the whole pool. A rebuild
+// is among it, so nothing may still be writing to the nodes under another config.
+func (p *Pool) StartChores() {
+	if p.stateless() {
+		return
+	}
 	p.chore("cannot finish a rebuild or a move", time.Second, func(v *View) error {
 		if !v.unattended {
 			return nil

@@ -96,7 +96,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 	return p, nil
 }
 
-// Start runs the pool. It fails only if the directory can never be used: one
+// Start has the pool follow its directory. It fails only if the directory can never be used: one
 // that is merely down is waited for. Call Close either way.
 func (p *Pool) Start(followers []Follower) error {
 	if p.followers = followers; p.stateless() {
@@ -108,7 +108,6 @@ func (p *Pool) Start(followers []Follower) error {
 	p.workers.Go(p.follow)
 	p.workers.Go(p.acknowledge)
 	p.workers.Go(func() { p.balancer.Run(p.ctx) })
-	p.startChores()
 	return nil
 }
 

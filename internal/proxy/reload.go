@@ -48,7 +48,6 @@ func (r *Reload) Abort() {
 // Commit moves the clients to the new config. Each waits only for the commands in flight.
 func (r *Reload) Commit() {
 	s, old := r.server, r.server.Pool()
-	patiently(r.pool.Patience, func() bool { return r.pool.Problem() == nil })
 	var handing sync.WaitGroup
 	for _, l := range s.loops {
 		handing.Add(1)
@@ -58,20 +57,17 @@ func (r *Reload) Commit() {
 	}
 	handing.Wait()
 	s.pool.Store(r.pool)
+	r.pool.StartChores()
 	if r.listener != nil {
 		s.stopAccepting()
 		s.startAccepting(r.listener)
 	} else if err := chmod(r.pool.Config.Listen); err != nil {
 		r.pool.Log.Error("the socket keeps its mode", "cause", err)
 	}
-	patiently(old.Patience, func() bool { return s.jobs.Load() == 0 })
-	old.Close()
-}
-
-func patiently(limit time.Duration, done func() bool) {
-	for start := time.Now(); !done() && time.Since(start) < limit; {
+	for start := time.Now(); s.jobs.Load() > 0 && time.Since(start) < old.Patience; {
 		time.Sleep(2 * time.Millisecond)
 	}
+	old.Close()
 }
 
 // handover is a loop's change of pool. It dispatches nothing meanwhile, or a

@@ -78,6 +78,7 @@ func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 	if err := p.Start(s.followers(p)); err != nil {
 		return nil, err
 	}
+	p.StartChores()
 	s.startAccepting(listener)
 	return s, nil
 }
