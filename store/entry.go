@@ -88,8 +88,8 @@ func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err e
 			if answer, reply, _ = strings.Cut(reply, " "); answer == "" {
 				return 0, fmt.Errorf("the directory answered %d of %d queries", i, len(batch))
 			}
-			if q.Entry, q.Won = parseEntry(answer), answer == "+"; q.Won {
-				q.Entry = Entry{Node: q.Claim}
+			if q.Entry, q.Won = (Entry{Node: q.Claim}), answer == "+"; !q.Won {
+				q.Entry = parseEntry(answer)
 			}
 		}
 	}

@@ -29,7 +29,7 @@ func must[T any](v T, err error) T {
 }
 
 // ready returns a directory whose rebuild is over, and its lease.
-func ready(t *testing.T, server *redistest.Server) (*store.Store, *store.Lease) {
+func ready(t testing.TB, server *redistest.Server) (*store.Store, *store.Lease) {
 	s := must(store.Open(t.Context(), server.Client, options()))
 	lease := must(s.Acquire(t.Context(), "test", time.Minute))
 	must(lease.Apply(t.Context(), store.Update{Ready: true}))
@@ -275,4 +275,26 @@ func TestAFullDirectoryCanStillBeSwept(t *testing.T) {
 	if !drop[0].Done {
 		t.Errorf("%+v", drop)
 	}
+}
+
+// BenchmarkResolve reports the directory's own time for each unit of a batch.
+func BenchmarkResolve(b *testing.B) {
+	server := redistest.Start(b)
+	s, _ := ready(b, server)
+	all := claims(1_000_000, 1)
+	measure := func(name string, claim uint32) {
+		server.Client.ConfigResetStat(b.Context())
+		for batch := range slices.Chunk(all, 200) {
+			for i := range batch {
+				batch[i].Claim = claim
+			}
+			must(s.Resolve(b.Context(), batch))
+		}
+		var calls, usec float64
+		stats := node.Info(server.Client.Info(b.Context(), "commandstats").Val())
+		must(fmt.Sscanf(stats.Field("cmdstat_evalsha"), "calls=%f,usec=%f", &calls, &usec))
+		b.ReportMetric(usec/float64(len(all)), "µs/"+name)
+	}
+	measure("claim", 1)
+	measure("look-up", 0)
 }

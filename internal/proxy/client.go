@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -19,6 +20,7 @@ const (
 	maxUnsent    = 1 << 20  // of replies, before its commands stop being sent
 	maxReadAhead = 64 << 10 // of commands that cannot go yet, before it stops being read
 	maxUnread    = resp.MaxRequest + 1<<20
+	burstWait    = 2 * time.Millisecond
 	lingerFor    = time.Second
 )
 
@@ -30,6 +32,8 @@ type client struct {
 
 	head, tail *request // awaiting replies, in the order sent
 	inFlight   int
+	burst      time.Duration // when the command last answered was sent
+	postponed  bool
 	alone      bool // its next command waits for all of them
 
 	// The command at the front of in.
@@ -162,11 +166,33 @@ func (l *loop) flushClients() {
 	clients := l.touched
 	l.touched = l.touched[:0] // refilled no faster than it is read
 	for _, c := range clients {
-		if c.touched = false; c.open {
+		if c.touched = false; c.open && !l.postpone(c) {
 			l.flush(c)
 		}
 	}
 	clear(clients[len(l.touched):])
+}
+
+// postpone holds back the first replies to a pipeline while the other nodes'
+// are due any moment, since each write to the client costs more than they all do.
+func (l *loop) postpone(c *client) bool {
+	if c.head == nil || c.head.sent != c.burst || c.out.len() == 0 || c.out.len() >= largeReply || c.held || l.now >= c.burst+burstWait {
+		return false
+	}
+	if !c.postponed {
+		c.postponed, l.postponed = true, append(l.postponed, c)
+	}
+	return true
+}
+
+// resumePostponed is where a slow node stops holding back the replies of the others.
+func (l *loop) resumePostponed() {
+	l.postponed = slices.DeleteFunc(l.postponed, func(c *client) bool {
+		if c.postponed = c.out.len() > 0 && l.now < c.burst+burstWait; !c.postponed && c.out.len() > 0 {
+			l.touch(c)
+		}
+		return !c.postponed
+	})
 }
 
 func (l *loop) flush(c *client) {

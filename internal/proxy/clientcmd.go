@@ -53,6 +53,9 @@ func (l *loop) clientCommand(c *client, args [][]byte) ([]byte, *hold) {
 	case "setinfo":
 		return replyOK, c.setInfo(args[1], args[2])
 	}
+	if !is(args[1], "on") && !is(args[1], "off") {
+		return nil, holdForSyntax
+	}
 	return replyOK, nil // no client is ever evicted
 }
 

@@ -10,19 +10,23 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-// Limits on reading ahead in a pipeline for more units to ask about.
 const (
+	// aheadCommands is how far into a pipeline to look for more units to ask about.
 	aheadCommands = 512
-	aheadUnits    = 4096 // in a batch
+	// A batch of fullBatch units is sent without waiting for the one before. Larger ones
+	// would have the clients move in step, and leave the directory and the nodes idle in turn.
+	fullBatch  = 192
+	maxBatches = 4
 )
 
-// lookups sends a loop's questions to the directory, one batch at a time. The
-// next fills meanwhile, so batches grow with the load.
+// lookups sends a loop's questions to the directory. A batch fills while the
+// last is out, so batches grow with the load.
 type lookups struct {
-	filling, spare *round // spare is nil while it is out
-	out            chan *round
-	answers        *pool.Batch // while its clients are being served
-	members        []pool.Member
+	filling *round
+	spare   []*round
+	out     chan *round
+	answers *pool.Batch // while its clients are being served
+	members []pool.Member
 }
 
 type round struct {
@@ -32,7 +36,11 @@ type round struct {
 }
 
 func newLookups() lookups {
-	return lookups{filling: &round{}, spare: &round{}, out: make(chan *round, 1)}
+	q := lookups{filling: &round{}, out: make(chan *round, maxBatches)}
+	for range maxBatches {
+		q.spare = append(q.spare, &round{})
+	}
+	return q
 }
 
 // need is what a command wants of the directory.
@@ -43,12 +51,15 @@ type need struct {
 
 // ask stops a client until the directory has answered for l.keys, and for the commands behind.
 func (l *loop) ask(c *client) {
+	if l.lookups.filling.Len() >= fullBatch {
+		l.sendLookups()
+	}
 	r := l.lookups.filling
 	// If the last answers fell short, what was cached then has been evicted since. That could go on for ever.
 	l.askFor(&r.Batch, l.need, c.size, c.covered > 0)
 	r.clients, c.asking, c.covered = append(r.clients, c), true, c.size
 	var ahead resp.Parser
-	for n := 1; n < aheadCommands && r.Len() < aheadUnits; n++ {
+	for n := 1; n < aheadCommands && r.Len() < 16*fullBatch; n++ {
 		size, _ := ahead.Parse(c.in.bytes()[c.covered:], &l.cmd)
 		if size == 0 {
 			return
@@ -95,10 +106,11 @@ func (l *loop) askFor(b *pool.Batch, n need, size int, evenCached bool) {
 
 func (l *loop) sendLookups() {
 	q := &l.lookups
-	if q.spare != nil && len(q.filling.clients) > 0 {
+	idle, full := len(q.spare) == maxBatches, q.filling.Len() >= fullBatch
+	if last := len(q.spare) - 1; last >= 0 && len(q.filling.clients) > 0 && (idle || full) {
 		q.filling.pool = l.pool
 		q.out <- q.filling
-		q.filling, q.spare = q.spare, nil
+		q.filling, q.spare = q.spare[last], q.spare[:last]
 	}
 }
 
@@ -124,7 +136,7 @@ func (l *loop) answered(r *round) {
 	clear(r.clients)
 	r.clients = r.clients[:0]
 	r.Reset()
-	l.lookups.answers, l.lookups.spare = nil, r
+	l.lookups.answers, l.lookups.spare = nil, append(l.lookups.spare, r)
 }
 
 var (

@@ -39,6 +39,7 @@ type loop struct {
 	clients   map[*client]struct{}
 	touched   []*client  // to serve and flush this turn
 	unflushed []*backend // written to this turn
+	postponed []*client
 	parked    []*client
 	nextRetry time.Duration
 
@@ -104,6 +105,7 @@ func (l *loop) turn() {
 		l.tick()
 	}
 	l.unpark()
+	l.resumePostponed()
 	l.handOver()
 
 	for i := 0; i < len(l.touched); i++ { // serving one client may touch another
@@ -119,6 +121,8 @@ func (l *loop) idleFor() time.Duration {
 	switch {
 	case len(l.touched) > 0 || len(l.unflushed) > 0:
 		return 0
+	case len(l.postponed) > 0:
+		return time.Millisecond
 	case len(l.parked) > 0:
 		return min(l.nextTick, l.nextRetry) - l.now
 	}

@@ -6,6 +6,9 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
+// largeReply is the size from which a copy costs more than a write of its own.
+const largeReply = 32 << 10
+
 // request is a reply that is due: to a client, from a backend, or both.
 type request struct {
 	client *client  // nil for a part of a split command
@@ -42,7 +45,7 @@ func (l *loop) recycle(r *request) {
 // expect takes the next place in a client's order of replies.
 func (l *loop) expect(c *client) *request {
 	r := l.newRequest()
-	r.client = c
+	r.client, r.sent = c, l.now
 	if c.head == nil {
 		c.head = r
 	} else {
@@ -72,7 +75,7 @@ func (l *loop) deliver(r *request, reply []byte) {
 		if c.open {
 			l.output(c, reply)
 		}
-		c.head = r.next
+		c.head, c.burst = r.next, r.sent
 		c.inFlight--
 		l.recycle(r)
 		if r = c.head; r == nil || !r.done {
@@ -84,7 +87,10 @@ func (l *loop) deliver(r *request, reply []byte) {
 }
 
 func (l *loop) output(c *client, data []byte) {
-	if c.out.b == nil {
+	if c.out.b == nil && len(data) >= largeReply {
+		data = data[l.writeNow(&c.socket, data):]
+	}
+	if c.out.b == nil && len(data) > 0 {
 		l.stock.reserve(&c.out, max(len(data), 4<<10))
 	}
 	l.stock.write(&c.out, data)

@@ -3,7 +3,6 @@ package proxy
 import (
 	"context"
 	"regexp"
-	"strings"
 	"sync"
 
 	"github.com/cespare/xxhash/v2"
@@ -20,78 +19,108 @@ const maxScripts = 10_000
 // an EVAL making EVALSHA work, whatever its keys and wherever they move.
 type scripts struct {
 	mu       sync.RWMutex
-	sources  map[uint64]bool // by a hash that is faster than SHA-1
-	needKeys map[string]bool // by SHA-1
+	bySource map[uint64]reach // by a hash that is faster than SHA-1
+	bySHA    map[string]reach
 }
 
-func (s *scripts) spread(source []byte) bool {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return len(s.sources) >= maxScripts || s.sources[xxhash.Sum64(source)]
+// reach is what a script's text shows that it may touch.
+type reach uint8
+
+const (
+	reachesNothing reach = iota
+	reachesKeys
+	reachesPool
+)
+
+var (
+	comments = regexp.MustCompile(`(?s)"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|--\[\[.*?\]\]|--[^\n]*`)
+	calls    = regexp.MustCompile(`redis\.p?call\b\s*(?:\(\s*['"](\w+)['"])?`)
+)
+
+func reachOf(source []byte) (most reach) {
+	code := comments.ReplaceAllFunc(source, func(match []byte) []byte {
+		if match[0] == '-' {
+			return nil
+		}
+		return match // a string, which may hold two dashes
+	})
+	for _, call := range calls.FindAllSubmatch(code, -1) {
+		switch spec := command.Lookup(call[1:]); {
+		case spec != nil && oneOf(spec, "flushall", "flushdb", "dbsize", "randomkey"):
+			return reachesPool
+		case spec == nil || spec.Kind != command.Publish && spec.Kind != command.Local && spec.Name != "time":
+			most = reachesKeys
+		}
+	}
+	return most
 }
 
-func (s *scripts) needsKeys(sha []byte) bool {
+// find returns a script's reach, and whether it need not be spread.
+func (s *scripts) find(source []byte) (_ reach, spread bool) {
+	s.mu.RLock()
+	r, spread := s.bySource[xxhash.Sum64(source)]
+	full := len(s.bySource) >= maxScripts
+	s.mu.RUnlock()
+	if !spread {
+		r = reachOf(source)
+	}
+	return r, spread || full
+}
+
+func (s *scripts) findSHA(sha []byte) reach {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.needKeys[strings.ToLower(string(sha))]
+	return s.bySHA[string(sha)]
 }
 
 func (s *scripts) add(source, sha string) {
-	needsKeys := usesKeys([]byte(source))
+	r := reachOf([]byte(source))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sources == nil {
-		s.sources, s.needKeys = map[uint64]bool{}, map[string]bool{}
+	if s.bySource == nil {
+		s.bySource, s.bySHA = map[uint64]reach{}, map[string]reach{}
 	}
-	if len(s.sources) < maxScripts {
-		s.sources[xxhash.Sum64String(source)], s.needKeys[sha] = true, needsKeys && sha != ""
+	if len(s.bySource) < maxScripts {
+		if s.bySource[xxhash.Sum64String(source)] = r; sha != "" {
+			s.bySHA[sha] = r
+		}
 	}
 }
 
 func (s *scripts) reset() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.sources, s.needKeys = nil, nil
+	s.bySource, s.bySHA = nil, nil
 }
 
-var calls = regexp.MustCompile(`redis\.p?call\s*\(\s*['"](\w+)['"]`)
-
-// usesKeys reports whether a script plainly calls a command on keys.
-func usesKeys(source []byte) bool {
-	for _, call := range calls.FindAllSubmatch(source, -1) {
-		if spec := command.Lookup(call[1:]); spec != nil {
-			switch spec.Kind {
-			case command.Keyed, command.SplitGet, command.SplitSet, command.SplitCount, command.WholePool:
-				return true
-			}
-		}
-	}
-	return false
-}
-
-var holdForUndeclared = refuse("ERR this script uses keys and declares none, so it would see one node's only; pass them in KEYS")
+var (
+	holdForUndeclared = refuse("ERR this script may use keys and declares none, so it would see one node's only; pass them in KEYS")
+	holdForOneNode    = refuse("ERR this script calls a command on the whole database, and would run it on one node only")
+)
 
 func (l *loop) prepareScript(c *client, spec *command.Spec) *hold {
-	known, script, keyless := &l.server.scripts, l.cmd.Args[1], string(l.cmd.Args[2]) == "0"
+	known, script := &l.server.scripts, l.cmd.Args[1]
+	r, spread := reachesNothing, true
 	switch spec.Name {
 	case "evalsha", "evalsha_ro":
-		if keyless && known.needsKeys(script) {
-			return holdForUndeclared
-		}
+		r = known.findSHA(script)
 	case "eval", "eval_ro":
-		if keyless && usesKeys(script) {
-			return holdForUndeclared
-		}
-		if !known.spread(script) {
-			source := string(script)
-			return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
-				sha, _ := p.LoadScript(ctx, source) // the EVAL itself will say what is wrong
-				known.add(source, sha)
-				return func() *hold { return nil }
-			})
-		}
+		r, spread = known.find(script)
 	}
-	return nil
+	switch {
+	case r == reachesPool:
+		return holdForOneNode
+	case r == reachesKeys && string(l.cmd.Args[2]) == "0":
+		return holdForUndeclared
+	case spread:
+		return nil
+	}
+	source := string(script)
+	return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
+		sha, _ := p.LoadScript(ctx, source) // the EVAL itself will say what is wrong
+		known.add(source, sha)
+		return func() *hold { return nil }
+	})
 }
 
 // scriptWork is the work of a SCRIPT or FUNCTION subcommand that must reach every node.

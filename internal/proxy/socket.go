@@ -100,3 +100,9 @@ func unlessTransient(err error) error {
 	}
 	return err
 }
+
+// writeNow writes what it can of data that is not queued. An error comes again with the rest.
+func (l *loop) writeNow(s *socket, data []byte) int {
+	n, _ := unix.Write(s.fd, data[:min(len(data), maxTransfer)])
+	return max(n, 0)
+}

@@ -75,6 +75,24 @@ func TestNoMessageIsLostOrRepeatedWhileEveryNodeIsReplaced(t *testing.T) {
 	}
 }
 
+func TestAPipelineOfTransactionsPublishesInOrder(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 3)
+	rig.Options.Threads = 1
+	p := rig.Start()
+	p.Fill(0, 30)
+	subscriber, publisher := p.Dial(), p.Dial()
+	subscriber.Want("SUBSCRIBE news", "*3")
+	var pipeline string
+	for i := range 30 {
+		pipeline += fmt.Sprintf("MULTI\r\nGET key:%d\r\nPUBLISH news %d\r\nEXEC\r\n", i, i)
+	}
+	publisher.SendRaw(pipeline)
+	for i := range 30 {
+		subscriber.Expect(message("message", "news", fmt.Sprint(i)))
+	}
+}
+
 func TestSubscribersBeyondTheLanesShareThem(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 8)

@@ -24,11 +24,12 @@ var (
 // multi is a transaction being queued. No node sees any of it before EXEC, and
 // then it is written whole, so it can share a connection with other clients.
 type multi struct {
-	frames  []byte
-	count   int
-	keys    [][]byte
-	locals  map[int]local // by position; a PING keeps each one's place
-	aborted bool
+	frames    []byte
+	count     int
+	keys      [][]byte
+	locals    map[int]local // by position; a PING keeps each one's place
+	aborted   bool
+	publishes bool
 }
 
 type local struct {
@@ -95,7 +96,7 @@ func (l *loop) enqueue(c *client, spec *command.Spec) *hold {
 		}
 		m.locals[m.count], frame = local{spec.Name, cloneAll(nil, l.cmd.Args[1:])}, framePing
 	}
-	l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args)
+	l.keys, m.publishes = spec.AppendKeys(l.keys[:0], l.cmd.Args), m.publishes || spec.Kind == command.Publish
 	m.frames, m.keys, m.count = append(m.frames, frame...), cloneAll(m.keys, l.keys), m.count+1
 	l.reply(c, replyQueued)
 	return nil
@@ -121,7 +122,9 @@ func (l *loop) exec(c *client) *hold {
 	if m.aborted {
 		return refuse("EXECABORT Transaction discarded because of previous errors.")
 	}
-	if c.watch != nil && c.head != nil { // they are on another connection, and must run first
+	// Its connection may not be that of the commands around it, and here their order shows.
+	ordered := c.watch != nil || m.publishes
+	if ordered && c.head != nil {
 		return holdForWake
 	}
 	b, h := l.execOn(c)
@@ -142,7 +145,7 @@ func (l *loop) exec(c *client) *hold {
 	}
 	r.skip = 1 + m.count
 	l.send(b, r, append(m.frames, frameExec...))
-	c.alone = c.watch != nil || m.locals != nil
+	c.alone = ordered || m.locals != nil
 	c.multi, c.watch = nil, nil
 	l.giveBack(&c.watchOn)
 	return nil

@@ -114,14 +114,16 @@ func TestScriptsAndFunctionsReachNodesThatComeLater(t *testing.T) {
 	}
 }
 
-func TestAScriptThatPlainlyHidesItsKeysIsRefused(t *testing.T) {
+func TestAScriptThatWouldSeeOnlyOneNodeIsRefused(t *testing.T) {
 	t.Parallel()
 	p := proxytest.New(t, 2).Start()
 	c := p.Dial()
 	const source = "return(redis.call('get',ARGV[1]))"
-	c.Want("EVAL "+source+" 0 k", "-ERR this script uses keys")
-	c.Want("EVALSHA "+p.Client.ScriptLoad(t.Context(), source).Val()+" 0 k", "-ERR this script uses keys")
-	c.Want("EVAL return(#redis.call('time')) 0", ":2")
+	c.Want("EVAL "+source+" 0 k", "-ERR this script may use keys")
+	c.Want("EVALSHA "+p.Client.ScriptLoad(t.Context(), source).Val()+" 0 k", "-ERR this script may use keys")
+	c.Want("EVAL return(redis.call(ARGV[1],ARGV[2])) 0 get k", "-ERR this script may use keys")
+	c.Want("EVAL a='--';redis.call('flushdb') 1 k", "-ERR this script calls a command on the whole database")
+	c.Want("EVAL return(#redis.call('time'))--redis.call('get','k') 0", ":2")
 }
 
 func TestScriptKillReachesTheBusyNode(t *testing.T) {

@@ -86,7 +86,7 @@ func (b *backend) ready(l *loop, mode poll.Mode) {
 	if mode&(poll.Read|poll.Broken) == 0 {
 		return
 	}
-	n, err := l.fill(&b.socket, 64<<10)
+	n, err := l.fill(&b.socket, 256<<10)
 	if n > 0 {
 		b.progress = l.now
 		err = l.receive(b)

@@ -3,17 +3,17 @@
 if ready ~= '1' then return redis.error_reply('REBUILDING directory') end
 local out, n = {seq}, 1
 for unit, proposal in string.gmatch(ARGV[2], '(%S+) (%S+) ') do
-  local bucket, claims, entry = bucket_of(unit), status(proposal) == 'open', '+'
-  if claims and redis.call('HSETNX', bucket, unit, proposal) == 1 then
+  local bucket, claims, entry = bucket_of(unit), status[proposal] == 'open', '+'
+  if claims and call('HSETNX', bucket, unit, proposal) == 1 then
     entries = entries + 1
   else
-    local value = redis.call('HGET', bucket, unit)
-    local meaning = effective(value)
+    local value = call('HGET', bucket, unit)
+    local meaning = effective[value]
     if meaning == '0' and claims then
-      redis.call('HSET', bucket, unit, proposal)
+      call('HSET', bucket, unit, proposal)
     else
       entry = meaning
-      if meaning ~= '0' and meaning ~= value then redis.call('HSET', bucket, unit, meaning) end
+      if meaning ~= '0' and meaning ~= value then call('HSET', bucket, unit, meaning) end
     end
   end
   n = n + 1

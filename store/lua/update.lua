@@ -1,22 +1,22 @@
 -- A mover's write. Returns the log position, and for each swap '+' or the entry that was in its way.
 local token, step, swaps, announce, barrier, json, statuses, journal, finish, moved, weight = unpack(ARGV, 2)
-local current = redis.call('HMGET', meta, 'token', 'step')
+local current = call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
 end
 allow_when_full()
-redis.call('HSET', meta, 'step', step)
+call('HSET', meta, 'step', step)
 
 local out, changed = {seq}, {}
 for unit, old, new in string.gmatch(swaps, '(%S+) (%S+) (%S+) ') do
   local bucket = bucket_of(unit)
-  local value = redis.call('HGET', bucket, unit)
-  local meaning = effective(value)
+  local value = call('HGET', bucket, unit)
+  local meaning = effective[value]
   if old == value or old == meaning then
     if new == '0' then
-      entries = entries - redis.call('HDEL', bucket, unit)
+      entries = entries - call('HDEL', bucket, unit)
     else
-      entries = entries + redis.call('HSET', bucket, unit, new)
+      entries = entries + call('HSET', bucket, unit, new)
     end
     meaning, changed[#changed + 1] = '+', unit
   end
@@ -25,22 +25,22 @@ end
 save_table()
 
 if announce == '1' then
-  out[1] = string.format('%d', redis.call('HINCRBY', meta, 'seq', 1))
-  redis.call('XADD', log_key, 'MAXLEN', 16, out[1] .. '-0', 'units', table.concat(changed, ' '), 'nodes', barrier)
+  out[1] = string.format('%d', call('HINCRBY', meta, 'seq', 1))
+  call('XADD', log_key, 'MAXLEN', 16, out[1] .. '-0', 'units', table.concat(changed, ' '), 'nodes', barrier)
 end
 if json ~= '' then save_topology(json, statuses, out[1]) end
 if journal == '-' then
-  redis.call('HDEL', meta, 'journal')
+  call('HDEL', meta, 'journal')
 elseif journal ~= '' then
-  redis.call('HSET', meta, 'journal', string.sub(journal, 2))
+  call('HSET', meta, 'journal', string.sub(journal, 2))
 end
 if moved ~= '' then
-  local at = redis.call('HINCRBY', meta, 'moves', weight)
-  local ttl = redis.call('PTTL', scanning_key)
+  local at = call('HINCRBY', meta, 'moves', weight)
+  local ttl = call('PTTL', scanning_key)
   if ttl > 0 then
-    redis.call('XADD', moved_key, 'MINID', string.format('%d', at - MOVES_KEPT), string.format('%d-0', at), 'keys', moved)
-    redis.call('PEXPIRE', moved_key, ttl)
+    call('XADD', moved_key, 'MINID', string.format('%d', at - MOVES_KEPT), string.format('%d-0', at), 'keys', moved)
+    call('PEXPIRE', moved_key, ttl)
   end
 end
-if finish == '1' then redis.call('HSET', meta, 'ready', 1) end
+if finish == '1' then call('HSET', meta, 'ready', 1) end
 return table.concat(out, ' ')
