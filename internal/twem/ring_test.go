@@ -62,3 +62,22 @@ func TestNewRingRefusesBadSettings(t *testing.T) {
 		}
 	}
 }
+
+func TestKetamaAloneIsTheDefaultRing(t *testing.T) {
+	servers := []Server{{"a", 1}, {"b", 2}, {"c", 1}}
+	ring, err := NewRing("ketama", "fnv1a_64", "", servers)
+	must(t, err)
+	ketama := NewKetama(servers)
+	for key := []byte{}; len(key) < 100; key = append(key, byte(len(key))) {
+		if got, want := ketama.Locate(key), ring.Locate(key); got != want {
+			t.Errorf("%q is on %d, want %d", key, got, want)
+		}
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
