@@ -15,8 +15,8 @@ func locateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "locate KEY",
 		Short: "Show which node a key is placed on",
-		Long: `Show which node the directory gives a key. The key itself is not read:
-the entry of a deleted key stays until the next sweep.`,
+		Long: `Show which node the directory, or the ring, gives a key. The key itself is not
+read: the entry of a deleted key stays until the next sweep.`,
 		Example: `  ideaproxy locate user:42
   ideaproxy locate --quoted '"two words\x00"'`,
 	}

@@ -39,7 +39,7 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), nodeCommand(),
+	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), adoptCommand(), nodeCommand(),
 		rebalanceCommand(), sweepCommand(), checkCommand(), resolveCommand())
 	return root
 }

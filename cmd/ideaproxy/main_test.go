@@ -3,11 +3,13 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -57,6 +59,9 @@ type process struct {
 
 func spawn(t *testing.T, env []string, args ...string) *process {
 	t.Helper()
+	if len(args) == 0 || strings.HasPrefix(args[0], "-") { // the proxy, which must keep off the default stats address
+		args = append(statsArgs(redistest.FreeAddr(t)), args...)
+	}
 	p := &process{t: t, cmd: exec.CommandContext(t.Context(), os.Args[0], args...), exited: make(chan struct{})}
 	p.cmd.Env = append(os.Environ(), asProgram+"=1", "GORACE=atexit_sleep_ms=0 halt_on_error=1", admin.TokenVariable+"=")
 	p.cmd.Env = append(p.cmd.Env, env...)
@@ -74,6 +79,11 @@ func spawn(t *testing.T, env []string, args ...string) *process {
 		}
 	})
 	return p
+}
+
+func statsArgs(addr string) []string {
+	host, port, _ := net.SplitHostPort(addr)
+	return []string{"-a", host, "-s", port}
 }
 
 func run(t *testing.T, args ...string) *process {
@@ -136,8 +146,13 @@ func writeFile(t *testing.T, text string) string {
 }
 
 func poolText(name, listen string, rig *proxytest.Rig) string {
-	text := fmt.Sprintf("%s:\n  listen: %s\n  redis: true\n  distribution: idea\n  directory: %s\n  sweep_interval: 0\n  servers:\n",
-		name, listen, rig.Directory.URL())
+	idea := fmt.Sprintf("  distribution: idea\n  directory: %s\n  sweep_interval: 0\n  servers:", rig.Directory.URL())
+	return strings.Replace(ringText(name, listen, rig), "  servers:", idea, 1)
+}
+
+// ringText is a pool that twemproxy can serve too.
+func ringText(name, listen string, rig *proxytest.Rig) string {
+	text := fmt.Sprintf("%s:\n  listen: %s\n  redis: true\n  servers:\n", name, listen)
 	for _, s := range rig.Config.Servers {
 		text += fmt.Sprintf("    - %s:%d %s\n", s.Addr, s.Weight, s.Name)
 	}
@@ -147,13 +162,13 @@ func poolText(name, listen string, rig *proxytest.Rig) string {
 // running is a proxy process with an admin server.
 type running struct {
 	*process
-	adminAddr string
+	confFile, adminAddr, statsAddr string
 }
 
 func startProxy(t *testing.T, conf string, env []string, flags ...string) running {
 	t.Helper()
-	p := running{adminAddr: redistest.FreeAddr(t)}
-	p.process = spawn(t, env, append(flags, "-c", writeFile(t, conf), "--admin-addr", p.adminAddr)...)
+	p := running{confFile: writeFile(t, conf), adminAddr: redistest.FreeAddr(t), statsAddr: redistest.FreeAddr(t)}
+	p.process = spawn(t, env, slices.Concat(flags, statsArgs(p.statsAddr), []string{"-c", p.confFile, "--admin-addr", p.adminAddr})...)
 	p.awaitReadyz(http.StatusOK)
 	return p
 }

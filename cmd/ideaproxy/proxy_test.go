@@ -25,9 +25,11 @@ func TestMistakesGetOneLine(t *testing.T) {
 		args []string
 		want string
 	}{
-		{nil, "-c FILE"},
 		{[]string{"-c", bad}, regexp.QuoteMeta(bad) + ":9: .*did you mean timeout"},
-		{[]string{"-t", "-c", bad}, ":9: .*timout"},
+		{[]string{"-c", good, "-m", "511"}, "--mbuf-size"},
+		{[]string{"-c", good, "-v", "-1"}, "--verbose"},
+		{[]string{"-c", good, "-o", good + "/log"}, "--output"},
+		{[]string{"-d", "-c", bad}, ":9: .*timout"},
 		{[]string{"-c", good + ".missing"}, "no such file"},
 		{[]string{"-c", good, "-s", "0"}, "--stats-port"},
 		{[]string{"-c", good, "-a", free}, "--stats-addr"},
@@ -46,26 +48,6 @@ func TestMistakesGetOneLine(t *testing.T) {
 		{[]string{"demo", "--nodes", "0", "--port", "0", "--admin-port", "0"}, "2 to 64 nodes"},
 	} {
 		run(t, tc.args...).exits(1, `\Aideaproxy: .*`+tc.want+`.*\n\z`)
-	}
-}
-
-func TestTestConfTouchesNothing(t *testing.T) {
-	rig := proxytest.New(t, 1)
-	conf := writeFile(t, poolText("alpha", redistest.FreeAddr(t), rig))
-	host, port, _ := net.SplitHostPort(redistest.FreeAddr(t))
-	run(t, "-t", "-c", conf, "-s", port, "-a", host).exits(0, "syntax is ok")
-	run(t, "--test-conf", "--conf-file="+conf, "--stats-port="+port, "--stats-addr="+host).exits(0, "syntax is ok")
-	if n := rig.Directory.Keys(); n != 0 {
-		t.Fatalf("the directory has %d keys", n)
-	}
-}
-
-func TestTwemproxysLettersStayFree(t *testing.T) {
-	flags := rootCommand().Flags()
-	for _, letter := range strings.Fields("V d D v o i p m") {
-		if f := flags.ShorthandLookup(letter); f != nil {
-			t.Errorf("-%s is taken by --%s", letter, f.Name)
-		}
 	}
 }
 

@@ -6,34 +6,47 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"os/signal"
-	"sync"
-	"syscall"
+	"strconv"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
 )
 
-// untilSignal returns a context that ends at the first SIGTERM or SIGINT. A second ends the process.
-func untilSignal(log *slog.Logger) context.Context {
-	// Log rotation written for twemproxy sends SIGHUP, and a log's reader may go away.
-	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
-	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT)
-	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		log.Info("shutting down once the commands in flight are answered", "signal", <-signals)
-		cancel()
-		log.Warn("exiting at once", "signal", <-signals)
-		os.Exit(1)
-	}()
-	return ctx
+// serve runs the proxy until a signal stops it, and calls ready once everything listens.
+func serve(f proxyFlags, ready func()) error {
+	output, err := openLog(f.logFile, f.verbosity)
+	if err != nil {
+		return fmt.Errorf("--output: %w", err)
+	}
+	log := output.logger()
+	ctx := untilSignal(log)
+	hangups := followSignals(output, log)
+	err = f.listen(ctx, log, func(pools *fleet) {
+		for ready(); ctx.Err() == nil; {
+			select {
+			case <-ctx.Done():
+			case <-hangups:
+				reload(ctx, pools, f.confFile, log)
+			}
+		}
+	})
+	if err != nil && f.logFile != "" {
+		log.Error("cannot start", "cause", err)
+	}
+	return err
 }
 
-// serve runs the pools until ctx ends. If any part cannot start, it stops the rest.
-func serve(ctx context.Context, configs []config.Pool, f proxyFlags, log *slog.Logger) (err error) {
+// listen starts every part, and stops them when wait returns or one cannot start.
+func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fleet)) error {
+	configs, err := load(f.confFile, log)
+	if err != nil {
+		return err
+	}
+	pools := &fleet{options: proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads}}
+
 	// A mistake in a flag should show before any client is let in.
 	var adminListener net.Listener
 	if f.adminAddr != "" {
@@ -42,46 +55,72 @@ func serve(ctx context.Context, configs []config.Pool, f proxyFlags, log *slog.L
 		}
 		defer adminListener.Close()
 	}
-	options := proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads}
+	statsListener, err := f.stats.listen(log)
+	if err != nil {
+		return err
+	} else if statsListener != nil {
+		defer statsListener.Close()
+	}
 	if f.gossip.Bind != "" {
-		if options.Cluster, err = f.gossip.start(log); err != nil {
+		if pools.options.Cluster, err = f.gossip.start(log); err != nil {
 			return err
 		}
-		defer options.Cluster.Close()
-		log.Info("gossip listening", "addr", options.Cluster.Addr())
+		defer pools.options.Cluster.Close()
+		log.Info("gossip listening", "addr", pools.options.Cluster.Addr())
 	}
 
-	var servers []*proxy.Server
-	var pools []*pool.Pool
-	for _, cfg := range configs {
-		s, err := proxy.Start(cfg, options)
-		if err != nil {
-			closeAll(servers)
-			return err
-		}
-		servers, pools = append(servers, s), append(pools, s.Pool())
-		log.Info("listening", "pool", cfg.Name, "addr", s.Addr().String())
+	if err := pools.apply(ctx, configs); err != nil {
 		if ctx.Err() != nil {
-			closeAll(servers)
 			return nil
 		}
+		return err
 	}
-
+	// Only now, so that a second start by mistake leaves the first one's file alone.
+	if f.pidFile != "" {
+		if err := os.WriteFile(f.pidFile, []byte(strconv.Itoa(os.Getpid())), 0o644); err != nil {
+			pools.close()
+			return fmt.Errorf("--pid-file: %w", err)
+		}
+		defer removeOwnPidFile(f.pidFile)
+	}
+	if statsListener != nil {
+		go stats.Serve(ctx, statsListener, pools.stats)
+		log.Info("stats listening", "addr", statsListener.Addr().String())
+	}
 	if adminListener != nil {
-		a := admin.Start(adminListener, pools, admin.Options{Token: adminToken(), Logger: log})
+		a := admin.Follow(adminListener, pools.pools, admin.Options{Token: adminToken(), Logger: log})
 		defer a.Close() // after the pools, so that /readyz says why they are going
 		context.AfterFunc(ctx, a.BeginShutdown)
 		log.Info("admin listening", "addr", adminListener.Addr().String(), "token", adminToken() != "")
 	}
-	<-ctx.Done()
-	closeAll(servers)
+	wait(pools)
+	pools.close()
 	return nil
 }
 
-func closeAll(servers []*proxy.Server) {
-	var closing sync.WaitGroup
-	for _, s := range servers {
-		closing.Go(s.Close)
+// removeOwnPidFile spares the file of a successor that started while this process drained.
+func removeOwnPidFile(path string) {
+	if pid, _ := os.ReadFile(path); string(pid) == strconv.Itoa(os.Getpid()) {
+		os.Remove(path)
 	}
-	closing.Wait()
+}
+
+func load(path string, log *slog.Logger) ([]config.Pool, error) {
+	configs, warnings, err := config.Load(path)
+	for _, warning := range warnings {
+		log.Warn(warning)
+	}
+	return configs, err
+}
+
+func reload(ctx context.Context, pools *fleet, path string, log *slog.Logger) {
+	configs, err := load(path, log)
+	if err == nil {
+		err = pools.apply(ctx, configs)
+	}
+	if err != nil {
+		log.Error("reload refused; the old configuration stays", "cause", err)
+	} else {
+		log.Info("configuration reloaded", "file", path)
+	}
 }

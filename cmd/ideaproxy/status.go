@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -34,12 +35,17 @@ The gap is how far the fullest node is over its share.`,
 }
 
 func showPool(w io.Writer, p pool.Status) {
-	if p.Ready {
-		fmt.Fprintf(w, "Pool %s is ready: gap %s, %s, %s.\n", p.Pool, amount(int64(math.Round(p.Gap)), p.Balance),
-			count(p.Entries, "directory entry", "directory entries"), count(int64(len(p.Proxies)), "proxy", "proxies"))
-	} else {
+	gap := amount(int64(math.Round(p.Gap)), p.Balance)
+	switch {
+	case !p.Ready:
 		fmt.Fprintf(w, "Pool %s is not ready: %s\n", p.Pool, p.Problem)
+	case slices.Contains([]string{"ketama", "modula", "random"}, p.Distribution): // no directory
+		fmt.Fprintf(w, "Pool %s is ready: gap %s.\n", p.Pool, gap)
+	default:
+		fmt.Fprintf(w, "Pool %s is ready: gap %s, %s, %s.\n", p.Pool, gap,
+			count(p.Entries, "directory entry", "directory entries"), count(int64(len(p.Proxies)), "proxy", "proxies"))
 	}
+	fmt.Fprintf(w, "Distribution: %s\n", p.Distribution)
 	if len(p.Nodes) > 0 {
 		fmt.Fprintln(w, "\nNODE\tADDRESS\tWEIGHT\tSTATE\tKEYS\tMEMORY\t")
 	}

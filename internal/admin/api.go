@@ -103,11 +103,11 @@ func validLimits(o mover.MoveOptions) error {
 	return nil
 }
 
-type sweepRequest struct {
+type dryRunRequest struct {
 	DryRun bool `json:"dry_run"`
 }
 
-func (sweepRequest) validate() error { return nil }
+func (dryRunRequest) validate() error { return nil }
 
 type checkRequest struct {
 	Fix bool `json:"fix"`

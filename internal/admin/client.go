@@ -57,7 +57,12 @@ func (c Client) Rebalance(ctx context.Context, o mover.MoveOptions) (mover.MoveR
 
 // Sweep drops the entries that have no key.
 func (c Client) Sweep(ctx context.Context, dryRun bool) (mover.SweepReport, error) {
-	return runJob[mover.SweepReport](ctx, c, "/v1/sweep", url.Values{}, sweepRequest{dryRun})
+	return runJob[mover.SweepReport](ctx, c, "/v1/sweep", url.Values{}, dryRunRequest{dryRun})
+}
+
+// Adopt records the keys of a ring, and ends the ring.
+func (c Client) Adopt(ctx context.Context, dryRun bool) (mover.AdoptReport, error) {
+	return runJob[mover.AdoptReport](ctx, c, "/v1/adopt", url.Values{}, dryRunRequest{dryRun})
 }
 
 // Check compares the nodes with the directory.

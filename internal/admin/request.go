@@ -87,19 +87,20 @@ func (s *Server) target(r *http.Request, about scope) (target, error) {
 
 // choose returns the named pool, or all of them if name is empty.
 func (s *Server) choose(name string) ([]*pool.Pool, error) {
+	pools := s.pools()
 	if name == "" {
-		return s.pools, nil
+		return pools, nil
 	}
-	i := slices.IndexFunc(s.pools, func(p *pool.Pool) bool { return p.Config.Name == name })
+	i := slices.IndexFunc(pools, func(p *pool.Pool) bool { return p.Config.Name == name })
 	if i < 0 {
 		return nil, refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, s.poolNames())
 	}
-	return s.pools[i : i+1], nil
+	return pools[i : i+1], nil
 }
 
 func (s *Server) poolNames() string {
 	var names []string
-	for _, p := range s.pools {
+	for _, p := range s.pools() {
 		names = append(names, p.Config.Name)
 	}
 	return strings.Join(names, ", ")

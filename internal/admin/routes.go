@@ -19,6 +19,7 @@ func (s *Server) routes() http.Handler {
 	v1.Handle("POST /v1/node/drain", serveJob(s, wholePool, drain))
 	v1.Handle("POST /v1/rebalance", serveJob(s, wholePool, rebalance))
 	v1.Handle("POST /v1/sweep", serveJob(s, wholePool, sweep))
+	v1.Handle("POST /v1/adopt", serveJob(s, wholePool, adopt))
 	v1.Handle("POST /v1/check", serveJob(s, wholePool, check))
 	v1.Handle("POST /v1/resolve", serveJob(s, oneKey, resolve))
 
@@ -80,8 +81,12 @@ func rebalance(ctx context.Context, j job, r rebalanceRequest) (mover.MoveReport
 	return j.mover.Rebalance(ctx, r.MoveOptions, j.progress)
 }
 
-func sweep(ctx context.Context, j job, r sweepRequest) (mover.SweepReport, error) {
+func sweep(ctx context.Context, j job, r dryRunRequest) (mover.SweepReport, error) {
 	return j.mover.Sweep(ctx, r.DryRun, j.progress)
+}
+
+func adopt(ctx context.Context, j job, r dryRunRequest) (mover.AdoptReport, error) {
+	return j.mover.Adopt(ctx, r.DryRun, j.progress)
 }
 
 func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error) {

@@ -30,7 +30,7 @@ type Options struct {
 
 // Server is the admin server of one process's pools.
 type Server struct {
-	pools []*pool.Pool
+	pools func() []*pool.Pool
 	token string
 	log   *slog.Logger
 	http  *http.Server
@@ -43,6 +43,11 @@ type Server struct {
 
 // Start serves on a listener, which Close closes.
 func Start(listener net.Listener, pools []*pool.Pool, o Options) *Server {
+	return Follow(listener, func() []*pool.Pool { return pools }, o)
+}
+
+// Follow is Start for pools that a reload may replace: it asks for them at each request.
+func Follow(listener net.Listener, pools func() []*pool.Pool, o Options) *Server {
 	s := &Server{
 		pools: pools, token: o.Token, log: cmp.Or(o.Logger, slog.Default()),
 		jobs: make(chan struct{}, maxJobs), done: make(chan struct{}),
@@ -89,7 +94,7 @@ func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 		return
 	}
 	var problems []string
-	for _, p := range s.pools {
+	for _, p := range s.pools() {
 		if err := p.Problem(); err != nil {
 			problems = append(problems, fmt.Sprintf("pool %s: %v", p.Config.Name, err))
 		}

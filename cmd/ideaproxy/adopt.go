@@ -1,0 +1,53 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+)
+
+func adoptCommand() *cobra.Command {
+	var o operator
+	cmd := &cobra.Command{
+		Use:   "adopt",
+		Short: "Switch a pool from twemproxy's ring to placement by load",
+		Long: `Record every key where the ring of adopt_from put it, then have all proxies
+place new keys by load. No key moves, and clients carry on.
+
+First stop twemproxy, and every proxy whose file still says ketama or modula.
+Once this has finished there is no way back to the ring. It is safe to stop,
+and to run again.`,
+		Example: "  ideaproxy adopt --dry-run\n  ideaproxy adopt",
+	}
+	dryRun := cmd.Flags().Bool("dry-run", false, "count the keys, list what is in the way, and change nothing")
+	return operation[mover.AdoptReport]{
+		call: func(ctx context.Context, _ []string) (mover.AdoptReport, error) { return o.Adopt(ctx, *dryRun) },
+		show: func(w io.Writer, r mover.AdoptReport, _ []string) { showAdoption(w, r, *dryRun) },
+	}.bind(cmd, &o)
+}
+
+func showAdoption(w io.Writer, r mover.AdoptReport, dryRun bool) {
+	renamed := "were renamed"
+	switch {
+	case r.Already:
+		fmt.Fprintln(w, "Nothing to adopt: the pool already places keys by load.")
+	case dryRun:
+		fmt.Fprintf(w, "Would record %s.\n", amount(r.Recorded, "keys"))
+		renamed = "would be renamed"
+	default:
+		fmt.Fprintf(w, "Recorded %s. The pool now places keys by load.\n", amount(r.Recorded, "keys"))
+	}
+	showFindings(w, r.Findings)
+	if r.Counts[mover.OffRing] > 0 {
+		fmt.Fprintf(w, "\n%s: old copies on a node where the ring does not look. They are never served,\n"+
+			"  and %s to ideaproxy:{POOL}:off-ring:KEY on their nodes.\n", mover.OffRing, renamed)
+	}
+	if r.Counts[mover.Bystander] > 0 {
+		fmt.Fprintf(w, "\n%s: WARNING: other clients are connected to the node. If one is twemproxy, or a proxy\n"+
+			"  that still says ketama or modula, stop it: after adopt it would miss keys and its writes be lost.\n", mover.Bystander)
+	}
+}

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"reflect"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
+)
+
+// fleet is the pools that this process serves. One goroutine changes it; any may read it.
+type fleet struct {
+	options proxy.Options
+	serving atomic.Pointer[[]*proxy.Server] // in the file's order
+}
+
+func (f *fleet) servers() []*proxy.Server {
+	if servers := f.serving.Load(); servers != nil {
+		return *servers
+	}
+	return nil
+}
+
+func (f *fleet) pools() (pools []*pool.Pool) {
+	for _, s := range f.servers() {
+		pools = append(pools, s.Pool())
+	}
+	return pools
+}
+
+func (f *fleet) stats() (pools []stats.Pool) {
+	for _, s := range f.servers() {
+		pools = append(pools, stats.Pool{Name: s.Pool().Config.Name, Stats: s.Stats()})
+	}
+	return pools
+}
+
+func (f *fleet) close() { inParallel(f.servers(), (*proxy.Server).Close) }
+
+// apply serves these pools and no others, or fails and leaves the fleet as it was.
+func (f *fleet) apply(ctx context.Context, configs []config.Pool) (err error) {
+	next, removed := match(f.servers(), configs)
+	var reloads []*proxy.Reload
+	var changed, started []*proxy.Server
+	defer func() {
+		if err != nil {
+			inParallel(reloads, (*proxy.Reload).Abort)
+			inParallel(started, (*proxy.Server).Close)
+		}
+	}()
+	for i, s := range next {
+		if s == nil || reflect.DeepEqual(s.Pool().Config, configs[i]) {
+			continue
+		}
+		r, err := s.Prepare(configs[i])
+		if err != nil {
+			return fmt.Errorf("pool %s: %w", configs[i].Name, err)
+		}
+		reloads, changed = append(reloads, r), append(changed, s)
+	}
+	// New pools come second: they let clients in at once, whom a failure would drop.
+	for i := range next {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if next[i] == nil {
+			if next[i], err = proxy.Start(configs[i], f.options); err != nil {
+				return err
+			}
+			started = append(started, next[i])
+		}
+	}
+
+	inParallel(reloads, (*proxy.Reload).Commit)
+	f.serving.Store(&next)
+	inParallel(removed, (*proxy.Server).Close)
+	f.logEach("listening", started)
+	f.logEach("pool changed", changed)
+	f.logEach("pool removed", removed)
+	return nil
+}
+
+func (f *fleet) logEach(event string, servers []*proxy.Server) {
+	for _, s := range servers {
+		f.options.Logger.Info(event, "pool", s.Pool().Config.Name, "addr", s.Addr().String())
+	}
+}
+
+// match finds each config's running server, or nil: by name, or else by
+// address, so that a pool can be renamed. It also returns the servers left over.
+func match(running []*proxy.Server, configs []config.Pool) (matched, left []*proxy.Server) {
+	matched, left = make([]*proxy.Server, len(configs)), slices.Clone(running)
+	for _, identity := range []func(config.Pool) string{
+		func(p config.Pool) string { return p.Name },
+		func(p config.Pool) string { return p.Listen.Address },
+	} {
+		for i, cfg := range configs {
+			j := slices.IndexFunc(left, func(s *proxy.Server) bool { return identity(s.Pool().Config) == identity(cfg) })
+			if j >= 0 && matched[i] == nil {
+				matched[i] = left[j]
+				left = slices.Delete(left, j, j+1)
+			}
+		}
+	}
+	return matched, left
+}
+
+func inParallel[T any](items []T, f func(T)) {
+	var all sync.WaitGroup
+	for _, item := range items {
+		all.Go(func() { f(item) })
+	}
+	all.Wait()
+}
