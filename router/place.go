@@ -13,43 +13,61 @@ import (
 type Placement struct {
 	Node   int
 	Rounds int // how many times candidates were drawn, at least 1
+	Probes int // how many times a node was considered
 }
 
 // Place chooses a node for a key and adds size to its load. The key is any
 // number that stands for it, such as a hash of its name; size is 1 to balance
 // by count. Place reports false if no node is up. It does not allocate.
 //
-// New keys tend to be the busy ones, so a node that is far behind takes at
-// most 3 times its share of them, after a first burst of 8.
+// New keys tend to be the busy ones, so under [Pooled] a node that is far
+// behind takes at most 3 times its share of them, after a first burst of 8.
 func (r *Router) Place(key uint64, size float64) (Placement, bool) {
 	checkAmount(size)
 	r.settle()
 	if len(r.up.nodes) == 0 {
 		return Placement{}, false
 	}
-	logN := bits.Len(uint(len(r.up.nodes) - 1))
+	var p Placement
+	if r.opts.Estimator == Pooled {
+		if p = r.choose(key, r.hasQuota); p.Node < 0 {
+			p.Node = r.leastCapped()
+			p.Probes += len(r.up.nodes)
+		}
+		r.spendQuota(p.Node)
+	} else {
+		p = r.choose(key, func(int) bool { return true })
+	}
+	r.nodes[p.Node].load += size
+	r.credit(hash(key, p.Rounds, 0), size)
+	return p, true
+}
+
+// choose draws rounds of candidates until one that is eligible has a gap of
+// at most zero. Its Node is -1 if none was eligible.
+func (r *Router) choose(key uint64, eligible func(node int) bool) Placement {
 	retries := r.opts.Retries
 	if retries == 0 {
-		retries = max(4, logN)
+		retries = max(4, r.logN())
 	}
-
 	p, lowest := Placement{Node: -1}, math.Inf(1)
 	for ; lowest > 0 && p.Rounds <= retries; p.Rounds++ {
+		if r.opts.Estimator != Pooled {
+			p.Node, lowest = -1, math.Inf(1) // Algorithm 1 forgets its earlier rounds
+		}
 		r.drawCandidates(key, p.Rounds)
 		for _, i := range r.candidates {
-			if gap := r.gap(i); gap < lowest && r.quotaOf(i) >= 1 {
+			if gap := r.gap(i); gap < lowest && eligible(i) {
 				p.Node, lowest = i, gap
 			}
 		}
 	}
-	if p.Node < 0 {
-		p.Node = r.leastCapped()
-	}
-	r.spendQuota(p.Node)
-	r.nodes[p.Node].load += size
-	r.pool(hash(key, p.Rounds, 0), logN, size)
-	return p, true
+	p.Probes = p.Rounds * len(r.candidates)
+	return p
 }
+
+// logN is ⌈log₂ n⌉ for the n nodes that are up.
+func (r *Router) logN() int { return bits.Len(uint(len(r.up.nodes) - 1)) }
 
 // gap is how far a node is above its estimate, per unit of weight.
 func (r *Router) gap(i int) float64 {
@@ -68,30 +86,6 @@ func (r *Router) drawCandidates(key uint64, round int) {
 			slot = r.up.after(slot)
 		}
 		r.candidates = append(r.candidates, up[slot])
-	}
-}
-
-// pool gives the last candidates, and a run of nodes that starts where h
-// says, the mean of their estimates, raised by the size just placed.
-func (r *Router) pool(h uint64, sample int, size float64) {
-	group := r.candidates
-	slot := r.up.slot(h)
-	for range sample {
-		if i := r.up.nodes[slot]; !slices.Contains(r.candidates, i) {
-			group = append(group, i)
-		}
-		slot = r.up.after(slot)
-	}
-
-	var sum, weight float64
-	for _, i := range group {
-		n := &r.nodes[i]
-		sum += n.weight * n.estimate
-		weight += n.weight
-	}
-	mean := (sum + size) / weight
-	for _, i := range group {
-		r.nodes[i].estimate = mean
 	}
 }
 

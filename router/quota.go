@@ -21,9 +21,10 @@ func (r *Router) quotaOf(i int) float64 {
 	return min(burst, n.quota.keys+earned)
 }
 
+func (r *Router) hasQuota(i int) bool { return r.quotaOf(i) >= 1 }
+
 func (r *Router) spendQuota(i int) {
 	r.nodes[i].quota = quota{keys: r.quotaOf(i) - 1, asOf: r.placed}
-	r.placed++
 }
 
 // leastCapped serves the rare key whose every candidate is out of quota.

@@ -40,6 +40,9 @@ type Options struct {
 	// them narrow the gap and slow the unluckiest placements. The default is
 	// max(4, ⌈log₂ n⌉) while n nodes are up, and the limit 1,024.
 	Retries int
+
+	// Estimator is [Pooled] unless set. The others are there to study the paper.
+	Estimator Estimator
 }
 
 // A Router places keys on a set of nodes, which are numbered from zero. The
@@ -56,7 +59,8 @@ type Router struct {
 	lift float64
 
 	// placed counts placements. It is the clock of the cap on a node's share.
-	placed uint64
+	placed     uint64
+	placedSize float64 // their total size; only the paper's estimators keep it
 
 	// stale means that a node went down or came up since settle last ran.
 	// Until it runs again, up and the estimates are out of date.
@@ -89,6 +93,8 @@ func New(weights []float64, opts Options) (*Router, error) {
 		return nil, fmt.Errorf("router: %d choices, want 0 to %d", opts.Choices, maxChoices)
 	case opts.Retries < 0 || opts.Retries > maxRetries:
 		return nil, fmt.Errorf("router: %d retries, want 0 to %d", opts.Retries, maxRetries)
+	case opts.Estimator < Pooled || opts.Estimator > Sampled:
+		return nil, fmt.Errorf("router: unknown estimator %d", opts.Estimator)
 	}
 	opts.Choices = cmp.Or(opts.Choices, 2)
 	r := &Router{
@@ -105,6 +111,23 @@ func New(weights []float64, opts Options) (*Router, error) {
 		r.nodes[i] = node{weight: w, quota: quota{keys: burst}}
 	}
 	return r, nil
+}
+
+// grow adds an empty node to a Router whose weights are all 1. Equal weights
+// need no new lottery, so it takes constant time.
+func (r *Router) grow() int {
+	i := len(r.nodes)
+	r.nodes = append(r.nodes, node{weight: 1})
+	r.up.tickets = append(r.up.tickets, ticket{})
+	if r.stale = r.stale || len(r.up.nodes) == 0; !r.stale {
+		// It borrows an estimate, and all give up enough for the gaps to sum to zero.
+		r.nodes[i].estimate = r.nodes[r.up.nodes[r.up.slot(hash(uint64(i), 0, 0))]].estimate
+		r.up.tickets[len(r.up.nodes)] = ticket{keep: 1}
+		r.up.nodes = append(r.up.nodes, i)
+		r.up.weight++
+		r.lift -= (r.nodes[i].estimate + r.lift) / r.up.weight
+	}
+	return i
 }
 
 // Load returns the total size of the keys on a node.
