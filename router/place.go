@@ -1,12 +1,9 @@
 package router
 
 import (
-	"encoding/binary"
 	"math"
 	"math/bits"
 	"slices"
-
-	"github.com/cespare/xxhash/v2"
 )
 
 // A Placement says where a key went.
@@ -23,20 +20,27 @@ type Placement struct {
 // New keys tend to be the busy ones, so under [Pooled] a node that is far
 // behind takes at most 3 times its share of them, after a first burst of 8.
 func (r *Router) Place(key uint64, size float64) (Placement, bool) {
+	return r.PlaceExcept(key, size, nil)
+}
+
+// PlaceExcept is Place among the nodes that are not listed, such as those that
+// hold no replica of the key yet. It reports false if none of them is up.
+func (r *Router) PlaceExcept(key uint64, size float64, except []int) (Placement, bool) {
 	checkAmount(size)
 	r.settle()
 	if len(r.up.nodes) == 0 {
 		return Placement{}, false
 	}
-	var p Placement
-	if r.opts.Estimator == Pooled {
-		if p = r.choose(key, r.hasQuota); p.Node < 0 {
-			p.Node = r.leastCapped()
-			p.Probes += len(r.up.nodes)
+	capped := r.opts.Estimator == Pooled
+	p := r.choose(key, func(i int) bool { return (!capped || r.quotaOf(i) >= 1) && !slices.Contains(except, i) })
+	if p.Node < 0 {
+		p.Probes += len(r.up.nodes)
+		if p.Node = r.leastCapped(except); p.Node < 0 {
+			return Placement{}, false
 		}
+	}
+	if capped {
 		r.spendQuota(p.Node)
-	} else {
-		p = r.choose(key, func(int) bool { return true })
 	}
 	r.nodes[p.Node].load += size
 	r.credit(hash(key, p.Rounds, 0), size)
@@ -87,11 +91,4 @@ func (r *Router) drawCandidates(key uint64, round int) {
 		}
 		r.candidates = append(r.candidates, up[slot])
 	}
-}
-
-func hash(key uint64, round, choice int) uint64 {
-	var b [16]byte
-	binary.LittleEndian.PutUint64(b[:], key)
-	binary.LittleEndian.PutUint64(b[8:], uint64(round)<<32|uint64(choice))
-	return xxhash.Sum64(b[:])
 }

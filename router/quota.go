@@ -1,5 +1,7 @@
 package router
 
+import "slices"
+
 const (
 	// maxShare caps a node's new keys at this multiple of its share by weight.
 	maxShare = 3
@@ -21,17 +23,16 @@ func (r *Router) quotaOf(i int) float64 {
 	return min(burst, n.quota.keys+earned)
 }
 
-func (r *Router) hasQuota(i int) bool { return r.quotaOf(i) >= 1 }
-
 func (r *Router) spendQuota(i int) {
 	r.nodes[i].quota = quota{keys: r.quotaOf(i) - 1, asOf: r.placed}
 }
 
-// leastCapped serves the rare key whose every candidate is out of quota.
-func (r *Router) leastCapped() int {
-	best := r.up.nodes[0]
+// leastCapped serves the rare key whose every candidate is out of quota or
+// excepted. It returns -1 if every node is excepted.
+func (r *Router) leastCapped(except []int) int {
+	best := -1
 	for _, i := range r.up.nodes {
-		if r.quotaOf(i) > r.quotaOf(best) {
+		if (best < 0 || r.quotaOf(i) > r.quotaOf(best)) && !slices.Contains(except, i) {
 			best = i
 		}
 	}

@@ -9,8 +9,12 @@
 // package's addition: it keeps the gaps summing to zero, which the paper's
 // proof needs and its Algorithm 1 does not do.
 //
-// The choice depends on the loads, so the caller must remember it: the same
-// key may get another node next time.
+// The choice depends on the loads, so someone must remember it: the same key
+// may get another node next time.
+//
+//   - [Placer] remembers, and has the verbs of a hash ring. Start there.
+//   - [Table] is for callers that share nothing but the names of the nodes.
+//   - [Router] is the bare rule, and [Vector] the rule for several resources.
 package router
 
 import (

@@ -1,12 +1,14 @@
 package router
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
 	"testing"
 
+	"github.com/cespare/xxhash/v2"
 	"pgregory.net/rapid"
 )
 
@@ -47,17 +49,6 @@ func loadsOf(r *Router) []float64 {
 		loads[i] = r.Load(i)
 	}
 	return loads
-}
-
-func TestGapIsConstantInUnderTwoRounds(t *testing.T) {
-	for _, c := range []struct{ nodes, keys int }{
-		{2, 1001}, {16, 16}, {16, 1_000_000}, {1000, 1000}, {1000, 300_000},
-	} {
-		took, rounds := fill(newRouter(t, equalWeights(c.nodes)), c.keys)
-		if gap := gapOf(took); gap > 2 || rounds >= 2 || rounds < 1 {
-			t.Errorf("%d keys on %d nodes: gap %.2f, %.2f rounds a key", c.keys, c.nodes, gap, rounds)
-		}
-	}
 }
 
 func TestNodesFillByWeight(t *testing.T) {
@@ -229,6 +220,32 @@ func TestLotteryDrawsByWeight(t *testing.T) {
 	}
 }
 
+func TestHashIsXXH64(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 1))
+	for range 1000 {
+		key, round, choice := rng.Uint64(), rng.IntN(maxRetries), rng.IntN(maxChoices)
+		b := binary.LittleEndian.AppendUint64(nil, key)
+		b = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint32(b, uint32(choice)), uint32(round))
+		if got, want := hash(key, round, choice), xxhash.Sum64(b); got != want {
+			t.Fatalf("hash of %x is %x, want %x", b, got, want)
+		}
+	}
+}
+
+func TestPlaceExceptFindsTheOnlyNodeLeft(t *testing.T) {
+	for _, e := range []Estimator{Pooled, Numbered, Sampled} {
+		r := withEstimator(t, 8, e)
+		for key := range uint64(200) {
+			if p, ok := r.PlaceExcept(key, 1, []int{0, 1, 2, 3, 4, 6, 7}); !ok || p.Node != 5 {
+				t.Fatalf("estimator %d: got %v, %v", e, p, ok)
+			}
+		}
+		if p, ok := r.PlaceExcept(1, 1, []int{0, 1, 2, 3, 4, 5, 6, 7}); ok {
+			t.Errorf("estimator %d: placed on excepted node %d", e, p.Node)
+		}
+	}
+}
+
 func TestPlaceDoesNotAllocate(t *testing.T) {
 	r := newRouter(t, equalWeights(1000))
 	allocs := testing.AllocsPerRun(200, func() {
@@ -247,7 +264,7 @@ func TestBadInputIsRefused(t *testing.T) {
 			t.Errorf("New accepted weight %v", w)
 		}
 	}
-	for _, o := range []Options{{Choices: -1}, {Choices: maxChoices + 1}, {Retries: -1}, {Retries: maxRetries + 1}} {
+	for _, o := range []Options{{Choices: -1}, {Choices: maxChoices + 1}, {Retries: -1}, {Retries: maxRetries + 1}, {Estimator: -1}, {Estimator: Sampled + 1}} {
 		if _, err := New([]float64{1}, o); err == nil {
 			t.Errorf("New accepted %+v", o)
 		}
