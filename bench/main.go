@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ideaproxy/ideaproxy/bench/balance"
 	"github.com/ideaproxy/ideaproxy/bench/proxy"
 )
 
@@ -17,6 +18,7 @@ func main() {
 	root := &cobra.Command{Use: "bench", Short: "Measure ideaproxy beside its peers", SilenceErrors: true, SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.AddCommand(proxy.Command())
+	root.AddCommand(balance.Command())
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {
