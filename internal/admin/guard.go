@@ -3,32 +3,48 @@ package admin
 import (
 	"crypto/sha256"
 	"crypto/subtle"
+	"fmt"
 	"net/http"
 	"net/netip"
 	"net/url"
 	"strings"
 )
 
-// guard lets through operators, and keeps out strangers and the web pages that operators visit.
+// Guard lets through operators, and keeps out strangers and the web pages that operators visit.
+type Guard struct {
+	Token string // if set, everyone needs it; if not, only loopback is answered
+	// For messages: what the API and its process are called, and where the token comes from.
+	API, Process, Variable string
+}
+
+// Check returns 200, or the status and reason of a refusal.
+func (g Guard) Check(w http.ResponseWriter, r *http.Request) (status int, reason string) {
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	// The protection passes every GET, but another site has no business reading either.
+	asPost := *r
+	asPost.Method = http.MethodPost
+	switch {
+	case http.NewCrossOriginProtection().Check(&asPost) != nil:
+		return http.StatusForbidden, fmt.Sprintf("a page from another origin cannot use the %s API", g.API)
+	case g.Token != "" && !hasToken(r, g.Token):
+		w.Header().Set("WWW-Authenticate", "Bearer")
+		return http.StatusUnauthorized, fmt.Sprintf("the %s token is missing or wrong: set %s to the %s's", g.API, g.Variable, g.Process)
+	case g.Token == "" && !fromLoopback(r):
+		return http.StatusForbidden, fmt.Sprintf("without a token the %s API answers loopback only: start the %s with %s set", g.API, g.Process, g.Variable)
+	case g.Token == "" && rebindable(r.Host):
+		return http.StatusForbidden, fmt.Sprintf("without a token the %s API must be addressed as localhost or by IP address", g.API)
+	}
+	return http.StatusOK, ""
+}
+
 func (s *Server) guard(next http.Handler) http.Handler {
-	origins := http.NewCrossOriginProtection()
+	guard := Guard{Token: s.token, API: "admin", Process: "proxy", Variable: TokenVariable}
 	return handler(func(w http.ResponseWriter, r *http.Request) error {
-		w.Header().Set("Cache-Control", "no-store")
-		w.Header().Set("X-Content-Type-Options", "nosniff")
-		// Check passes every GET, but another site has no business reading either.
-		asPost := *r
-		asPost.Method = http.MethodPost
-		switch {
-		case origins.Check(&asPost) != nil:
-			return refuse(http.StatusForbidden, "a page from another origin cannot use the admin API")
-		case s.token != "" && !hasToken(r, s.token):
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			return refuse(http.StatusUnauthorized, "the admin token is missing or wrong: set %s to the proxy's", TokenVariable)
-		case s.token == "" && !fromLoopback(r):
-			return refuse(http.StatusForbidden, "without a token the admin API answers loopback only: start the proxy with %s set", TokenVariable)
-		case s.token == "" && rebindable(r.Host):
-			return refuse(http.StatusForbidden, "without a token the admin API must be addressed as localhost or by IP address")
-		case s.life.Err() != nil:
+		if status, reason := guard.Check(w, r); status != http.StatusOK {
+			return refuse(status, "%s", reason)
+		}
+		if s.life.Err() != nil {
 			return errStopping
 		}
 		next.ServeHTTP(w, r)
