@@ -1,0 +1,153 @@
+package placer
+
+import (
+	"slices"
+
+	"github.com/ideaproxy/ideaproxy/router"
+)
+
+// fleet is one placer's copy of the records, and what follows from them.
+type fleet struct {
+	hosts  map[string]*host
+	vms    map[string]*vm
+	groups map[string]*group
+
+	hostNames, vmIDs, moving *index // in order, for paging
+
+	rule      *router.Vector
+	nodes     []*host // by the rule's number; nil where freeNodes lists it
+	freeNodes []int
+	resources resourceIndex
+}
+
+type host struct {
+	hostRecord
+	name, text   string // text is the record as stored
+	node         int
+	usable, used Amounts
+	vms          map[string]*vm // with those moving here
+}
+
+// vm is never changed, only replaced.
+type vm struct {
+	vmRecord
+	id, text string
+}
+
+type group struct {
+	Group
+	members map[string]int64 // by domain; never zero
+}
+
+func newFleet() *fleet {
+	rule, err := router.NewVector(router.LargestShare, router.Options{})
+	if err != nil {
+		panic(err) // the defaults are valid
+	}
+	return &fleet{
+		hosts: map[string]*host{}, vms: map[string]*vm{}, groups: map[string]*group{}, rule: rule,
+		hostNames: newIndex(), vmIDs: newIndex(), moving: newIndex(),
+	}
+}
+
+func (f *fleet) setHost(name string, r hostRecord, text string) {
+	h := f.hosts[name]
+	if h == nil {
+		h = &host{name: name, used: Amounts{}, vms: map[string]*vm{}}
+		if last := len(f.freeNodes) - 1; last >= 0 {
+			h.node, f.freeNodes = f.freeNodes[last], f.freeNodes[:last]
+		} else {
+			h.node, f.nodes = f.rule.Add(nil), append(f.nodes, nil)
+		}
+		f.hosts[name], f.nodes[h.node] = h, h
+		f.hostNames.ReplaceOrInsert(name)
+	}
+	f.resources.hold(r.Capacity)
+	f.resources.release(h.Capacity)
+	h.hostRecord, h.text, h.usable = r, text, r.usable()
+	f.tellRule(h)
+	f.rule.SetDown(h.node, r.Cordoned)
+}
+
+// dropHost forgets a host that has no VMs.
+func (f *fleet) dropHost(name string) {
+	h := f.hosts[name]
+	f.resources.release(h.Capacity)
+	f.rule.SetDown(h.node, true)
+	f.nodes[h.node], f.freeNodes = nil, append(f.freeNodes, h.node)
+	delete(f.hosts, name)
+	f.hostNames.Delete(name)
+}
+
+// setVM replaces a VM, or drops it if v is nil.
+func (f *fleet) setVM(id string, v *vm) {
+	if old := f.vms[id]; old != nil {
+		f.count(old, -1)
+		delete(f.vms, id)
+		f.vmIDs.Delete(id)
+		f.moving.Delete(id)
+	}
+	if v != nil {
+		f.count(v, +1)
+		f.vms[id] = v
+		f.vmIDs.ReplaceOrInsert(id)
+		if v.MovingTo != "" {
+			f.moving.ReplaceOrInsert(id)
+		}
+	}
+}
+
+// count adds a VM to its hosts and group, or with a sign of -1 takes it off.
+func (f *fleet) count(v *vm, sign int64) {
+	for _, name := range v.hosts() {
+		h := f.hosts[name]
+		for resource, n := range v.Resources {
+			add(h.used, resource, sign*n)
+		}
+		if h.vms[v.id] = v; sign < 0 {
+			delete(h.vms, v.id)
+		}
+		f.tellRule(h)
+	}
+	for _, domain := range f.domains(v.vmRecord) {
+		g := f.groups[v.Group.Name]
+		if g == nil {
+			g = &group{v.Group, map[string]int64{}}
+			f.groups[g.Name] = g
+		}
+		if add(g.members, domain, sign); len(g.members) == 0 {
+			delete(f.groups, g.Name)
+		}
+	}
+}
+
+func add(sums map[string]int64, name string, n int64) {
+	if sums[name] += n; sums[name] == 0 {
+		delete(sums, name)
+	}
+}
+
+func (f *fleet) tellRule(h *host) {
+	f.rule.Set(h.node, f.resources.vector(h.usable), f.resources.vector(h.used))
+}
+
+// domains returns where a VM counts towards its group: in two domains while it moves between them.
+func (f *fleet) domains(r vmRecord) (domains []string) {
+	if r.Group.Name == "" {
+		return nil
+	}
+	for _, name := range r.hosts() {
+		domains = append(domains, f.hosts[name].domain(r.Group))
+	}
+	return slices.Compact(domains)
+}
+
+// domain is empty if the host lacks the group's label.
+func (h *host) domain(g Group) string {
+	if g.Per == "" {
+		return h.name
+	}
+	return h.Labels[g.Per]
+}
+
+func (h *host) free(resource string) int64 { return h.usable[resource] - h.used[resource] }
