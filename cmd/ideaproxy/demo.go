@@ -19,7 +19,8 @@ func demoCommand() *cobra.Command {
 		Short: "Run a pool on loopback, and compare it with a ketama ring",
 		Long: `Start Redis nodes, a directory and a proxy on loopback, write keys through the
 proxy, and show each node's count beside what twemproxy would have given it.
-It then serves until Ctrl-C, and leaves nothing behind. It needs redis-server.`,
+It then serves, with a VM placer beside it, until Ctrl-C, and leaves nothing
+behind. It needs redis-server.`,
 		Example: "  ideaproxy demo\n  ideaproxy demo --once --nodes 16 --keys 1000000",
 		Args:    argsAsInUse,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -27,7 +28,7 @@ It then serves until Ctrl-C, and leaves nothing behind. It needs redis-server.`,
 			signal.Ignore(syscall.SIGPIPE)
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()
-			o.Token = adminToken()
+			o.Token, o.PlacerToken = adminToken(), placerToken()
 			o.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 			return demo.Run(ctx, os.Stdout, o)
 		},
@@ -39,5 +40,6 @@ It then serves until Ctrl-C, and leaves nothing behind. It needs redis-server.`,
 	flags.IntVar(&o.Keys, "keys", 100_000, fmt.Sprintf("write `N` keys, up to %d", demo.MaxKeys))
 	flags.Uint16Var(&o.Port, "port", 22121, "the proxy's `PORT`; a free one if it is taken")
 	flags.Uint16Var(&o.AdminPort, "admin-port", 22280, "the admin server's `PORT`; a free one if it is taken")
+	flags.Uint16Var(&o.PlacerPort, "placer-port", 22290, "the VM placer's `PORT`; a free one if it is taken")
 	return cmd
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"net"
+	"net/http"
 	"os"
 	"regexp"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/ideaproxy/ideaproxy/internal/placer"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/twem"
@@ -20,7 +22,9 @@ func startDemo(t *testing.T, listen string, args ...string) (p *process, leftNot
 	temp := t.TempDir()
 	_, port, _ := net.SplitHostPort(listen)
 	_, adminPort, _ := net.SplitHostPort(redistest.FreeAddr(t))
-	p = spawn(t, []string{"TMPDIR=" + temp}, append([]string{"demo", "--port", port, "--admin-port", adminPort}, args...)...)
+	_, placerPort, _ := net.SplitHostPort(redistest.FreeAddr(t))
+	command := []string{"demo", "--port", port, "--admin-port", adminPort, "--placer-port", placerPort}
+	p = spawn(t, []string{"TMPDIR=" + temp, placer.TokenVariable + "="}, append(command, args...)...)
 	return p, func() {
 		t.Helper()
 		if files, err := os.ReadDir(temp); err != nil || len(files) > 0 {
@@ -59,6 +63,12 @@ func TestDemoServesUntilASignal(t *testing.T) {
 		p.await("Ctrl-C")
 		proxytest.Dial(t, "127.0.0.1:"+p.await(`redis-cli -p (\d+)`)).Want("GET "+p.await(`get (\S+)`), proxytest.Bulk("value 5"))
 		run(t, "status", "--admin-addr", p.await(`status --admin-addr (\S+)`)).exits(0, "Pool demo is ready")
+		for _, kind := range []string{"hosts", "vms"} {
+			url, body := p.await(`PUT (\S+/`+kind+`/\S+)`), p.await(kind+`/\S+ -d '(.*)'`)
+			if status := put(url, "", body); status != http.StatusCreated {
+				t.Errorf("PUT %s %s: %d", url, body, status)
+			}
+		}
 		var nodes []*proxytest.Conn
 		for _, row := range regexp.MustCompile(`n\d +(\S+:\d+)`).FindAllStringSubmatch(p.stdout.String(), -1) {
 			nodes = append(nodes, proxytest.Dial(t, row[1]))

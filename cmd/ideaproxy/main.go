@@ -40,7 +40,7 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
 	})
 	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), adoptCommand(), nodeCommand(),
-		rebalanceCommand(), sweepCommand(), checkCommand(), resolveCommand())
+		rebalanceCommand(), sweepCommand(), checkCommand(), resolveCommand(), placerCommand())
 	return root
 }
 

@@ -24,10 +24,10 @@ const pipelineKeys = 2000
 type Options struct {
 	Nodes, Keys int
 	Once        bool // return after the table
-	// Port and AdminPort are on loopback. A free port stands in for one that is taken.
-	Port, AdminPort uint16
-	Token           string // of the admin server
-	Logger          *slog.Logger
+	// The ports are on loopback. A free port stands in for one that is taken.
+	Port, AdminPort, PlacerPort uint16
+	Token, PlacerToken          string // of the admin server and the placer
+	Logger                      *slog.Logger
 }
 
 // Run shows the demo, and serves until ctx ends. It leaves no process or file
@@ -49,6 +49,9 @@ func Run(ctx context.Context, out io.Writer, o Options) (err error) {
 	}
 	if o.Once {
 		return nil
+	}
+	if err := s.openPlacer(ctx, o); err != nil {
+		return err
 	}
 	if err := s.invite(out, o); err != nil {
 		return err

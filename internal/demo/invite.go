@@ -7,6 +7,7 @@ import (
 	"os"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
+	"github.com/ideaproxy/ideaproxy/internal/placer"
 )
 
 // invite says what to try, in commands that can be pasted.
@@ -16,6 +17,10 @@ func (s *stage) invite(out io.Writer, o Options) error {
 	if s.adminAddr != admin.DefaultAddr {
 		flags = " --admin-addr " + s.adminAddr
 	}
+	curl := "curl"
+	if o.PlacerToken != "" {
+		curl += ` -H "Authorization: Bearer $` + placer.TokenVariable + `"`
+	}
 	_, err := fmt.Fprintf(out, `
 The proxy is on %[1]s. In another terminal, try:
 
@@ -24,7 +29,12 @@ The proxy is on %[1]s. In another terminal, try:
   %[4]s locate %[3]s%[5]s
   %[4]s node drain %[6]s%[5]s
 
+A VM placer is on %[7]s. Give it a host, and ask where a VM goes:
+
+  %[8]s -X PUT http://%[7]s/v1/hosts/h1 -d '{"capacity":{"cpu":64,"ram":256}}'
+  %[8]s -X PUT http://%[7]s/v1/vms/vm1 -d '{"resources":{"cpu":4,"ram":16}}'
+
 Ctrl-C stops it all and leaves nothing behind.
-`, s.proxy.Addr(), port, key(o.Keys/2), os.Args[0], flags, s.nodes[0].Name)
+`, s.proxy.Addr(), port, key(o.Keys/2), os.Args[0], flags, s.nodes[0].Name, s.placerAddr, curl)
 	return err
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/placer"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/redisproc"
@@ -27,6 +28,9 @@ type stage struct {
 	proxy     *proxy.Server
 	admin     *admin.Server
 	adminAddr string
+
+	placer     *placer.Server
+	placerAddr string
 }
 
 func (s *stage) open(ctx context.Context, o Options) error {
@@ -70,6 +74,22 @@ func (s *stage) open(ctx context.Context, o Options) error {
 	return s.awaitReady(ctx)
 }
 
+// openPlacer starts a placer that shares the directory's Redis.
+func (s *stage) openPlacer(ctx context.Context, o Options) error {
+	return onPort(o.PlacerPort, func(addr string) error {
+		listener, err := net.Listen("tcp", addr)
+		if err != nil {
+			return err
+		}
+		s.placerAddr = listener.Addr().String()
+		options := placer.Options{Redis: "redis://" + s.servers[o.Nodes].Addr, Token: o.PlacerToken, Logger: o.Logger}
+		if s.placer, err = placer.Start(ctx, listener, options); err != nil {
+			listener.Close()
+		}
+		return err
+	})
+}
+
 // onPort listens on a loopback port, or on a free one if that is taken.
 func onPort(port uint16, listen func(addr string) error) error {
 	err := listen(fmt.Sprint("127.0.0.1:", port))
@@ -102,6 +122,9 @@ func (s *stage) awaitReady(ctx context.Context) error {
 }
 
 func (s *stage) close() (err error) {
+	if s.placer != nil {
+		s.placer.Close()
+	}
 	if s.admin != nil {
 		s.admin.Close()
 	}
