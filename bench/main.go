@@ -12,6 +12,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/bench/balance"
 	"github.com/ideaproxy/ideaproxy/bench/proxy"
+	"github.com/ideaproxy/ideaproxy/bench/vms"
 )
 
 func main() {
@@ -19,6 +20,7 @@ func main() {
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.AddCommand(proxy.Command())
 	root.AddCommand(balance.Command())
+	root.AddCommand(vms.Command())
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {
