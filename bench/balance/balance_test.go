@@ -75,6 +75,12 @@ func TestEverySchemeHonoursWeights(t *testing.T) {
 	}
 }
 
+func TestMaglevKeepsItsTableSizeWhenANodeJoins(t *testing.T) {
+	if r := rows(t, "--nodes 1000 --keys 2000 --schemes maglev")["maglev"]; r.JoinMoved > 5 || r.LeaveMoved > 5 {
+		t.Errorf("%+v", r)
+	}
+}
+
 func TestBoundedHoldsItsBound(t *testing.T) {
 	if r := rows(t, "--nodes 100 --keys 800 --schemes bounded")["bounded"]; r.MaxOverMean != 1.25 || r.Probes <= 1 {
 		t.Errorf("%+v", r)
@@ -97,7 +103,7 @@ func TestSeedDecidesTheResult(t *testing.T) {
 
 func TestCircleIsTwemproxys(t *testing.T) {
 	nodes, w := makeNodes(16, false, 1), syntheticWork(5000, "unit", 1)
-	c, want := newCircle(nodes), newKetamaFNV(nodes)
+	c, want := newCircle(nodes), newKetamaFNV(nodes, 16)
 	for i := range w.keys {
 		h := fnv.New64a()
 		h.Write([]byte(w.key(i)))

@@ -187,7 +187,7 @@ func (o *options) title(r result) string {
 	if o.sizes != "unit" {
 		parts = append(parts, o.sizes+" sizes")
 	}
-	return strings.Join(parts, ", ") + " (lower is better; dashed schemes need no directory)"
+	return strings.Join(parts, ", ")
 }
 
 func sweep(ctx context.Context, chosen []scheme, settings []setting, stderr io.Writer) (results []result, err error) {
@@ -203,7 +203,7 @@ func sweep(ctx context.Context, chosen []scheme, settings []setting, stderr io.W
 	for _, s := range settings {
 		for _, sch := range chosen {
 			if sch.unfit != nil {
-				if why := sch.unfit(totalWeight(s.nodes)+s.spare.weight, s.work.keys); why != "" {
+				if why := sch.unfit(s.mostWeight(), s.work.keys); why != "" {
 					_ = bar.Clear()
 					fmt.Fprintf(stderr, "skipping %s at %d nodes and %d keys: %s\n", sch.name, len(s.nodes), s.work.keys, why)
 					progress(s.passes() * s.work.keys)

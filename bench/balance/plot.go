@@ -6,6 +6,7 @@ import (
 	"io"
 	"math"
 	"strconv"
+	"strings"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/plotter"
@@ -31,15 +32,15 @@ var colours = []uint32{
 // writePlot draws each scheme's gap against the swept flag, as SVG.
 func writePlot(w io.Writer, results []result, title, swept string) error {
 	p := plot.New()
-	p.Title.Text, p.Title.Padding = title, 10
-	p.X.Label.Text, p.Y.Label.Text = swept, "gap: fullest node minus the mean"
+	p.Title.Text, p.Title.Padding = "Fullest node minus the mean: "+title+"\nLower is better. Dashed schemes need no directory.", 14
+	p.X.Label.Text, p.Y.Label.Text = swept, "gap"
 	p.X.Scale, p.Y.Scale = logScale{}, logScale{}
 	grid := plotter.NewGrid()
 	grid.Vertical.Color, grid.Horizontal.Color = nil, color.Gray{Y: 225}
 	p.Add(grid)
 
 	key := plot.NewLegend()
-	key.Top, key.Left, key.Padding, key.YOffs = true, true, 4, -30
+	key.Top, key.Left, key.Padding, key.YOffs = true, true, 4, -45
 	for i, s := range schemes {
 		var points plotter.XYs
 		for _, r := range results {
@@ -87,14 +88,19 @@ func writePlot(w io.Writer, results []result, title, swept string) error {
 		style.Font.Variant = "Sans"
 	}
 
-	const width, height, keyWidth, margin = 640, 360, 130, 10
+	const width, height, keyWidth, margin = 720, 380, 140, 12
 	svg := vgsvg.New(width, height)
 	canvas := draw.New(svg)
 	canvas.SetColor(color.White) // for readers with a dark page
 	canvas.Fill(canvas.Path())
 	p.Draw(draw.Crop(canvas, margin, -keyWidth-margin, margin, -margin))
 	key.Draw(draw.Crop(canvas, width-keyWidth, 0, 0, -margin))
-	_, err := svg.WriteTo(w)
+	var text strings.Builder
+	if _, err := svg.WriteTo(&text); err != nil {
+		return err
+	}
+	// Few readers have the font that gonum names.
+	_, err := io.WriteString(w, strings.ReplaceAll(text.String(), "Liberation Sans", "Liberation Sans,Arial,Helvetica,sans-serif"))
 	return err
 }
 
@@ -105,7 +111,7 @@ func (logScale) Normalize(low, high, x float64) float64 {
 	return (math.Log1p(x) - math.Log1p(low)) / (math.Log1p(high) - math.Log1p(low))
 }
 
-func tick(x float64) plot.Tick { return plot.Tick{Value: x, Label: withCommas(int(x))} }
+func tick(x float64) plot.Tick { return plot.Tick{Value: x, Label: " " + withCommas(int(x)) + " "} }
 
 func withCommas(n int) string {
 	if n < 1000 {

@@ -36,7 +36,7 @@ func unalias(name string) string {
 	return name
 }
 
-func newTable(nodes []node) ring { return router.NewTable(aliases(nodes)).Get }
+func newTable(nodes []node, _ int) ring { return router.NewTable(aliases(nodes)).Get }
 
 func tableUnfit(totalWeight, _ int) string {
 	if totalWeight > 1<<16 {
@@ -46,13 +46,13 @@ func tableUnfit(totalWeight, _ int) string {
 }
 
 // newGroupcache gets as many points as ketama, where groupcache itself uses 50.
-func newGroupcache(nodes []node) ring {
+func newGroupcache(nodes []node, _ int) ring {
 	m := consistenthash.New(ringPoints, nil)
 	m.Add(aliases(nodes)...)
 	return m.Get
 }
 
-func newRendezvous(nodes []node) ring {
+func newRendezvous(nodes []node, _ int) ring {
 	return rendezvous.New(aliases(nodes), xxhash.Sum64String).Lookup
 }
 
@@ -63,7 +63,7 @@ func rendezvousUnfit(totalWeight, keys int) string {
 	return ""
 }
 
-func newKetamaFNV(nodes []node) ring {
+func newKetamaFNV(nodes []node, _ int) ring {
 	servers := make([]twem.Server, len(nodes))
 	for i, n := range nodes {
 		servers[i] = twem.Server{Name: n.name, Weight: n.weight}
@@ -72,7 +72,7 @@ func newKetamaFNV(nodes []node) ring {
 	return func(key string) string { return nodes[k.Locate([]byte(key))].name }
 }
 
-func newKetamaMD5(nodes []node) ring {
+func newKetamaMD5(nodes []node, _ int) ring {
 	c := newCircle(nodes)
 	return func(key string) string {
 		digest := md5.Sum([]byte(key))
@@ -110,7 +110,7 @@ func (c circle) find(position uint32) int {
 	return i % len(c)
 }
 
-func newJump(nodes []node) ring {
+func newJump(nodes []node, _ int) ring {
 	names := aliases(nodes)
 	return func(key string) string { return names[jump(xxhash.Sum64String(key), len(names))] }
 }
@@ -126,10 +126,11 @@ func jump(key uint64, buckets int) (bucket int) {
 }
 
 // newMaglev fills the look-up table of Eisenbud et al., whose size is a prime
-// of at least 65,537 and at least 100 entries a node.
-func newMaglev(nodes []node) ring {
+// of at least 65,537 and at least 100 entries a node. A change of size would
+// move every key, so it is planned for the largest the pool will be.
+func newMaglev(nodes []node, mostWeight int) ring {
 	names := aliases(nodes)
-	size := uint64(max(65537, 100*len(names)))
+	size := uint64(max(65537, 100*mostWeight))
 	for !new(big.Int).SetUint64(size).ProbablyPrime(0) {
 		size++
 	}

@@ -3,6 +3,7 @@ package balance
 import (
 	"context"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -37,6 +38,9 @@ type run struct {
 
 // passes is how many times measure goes through the keys.
 func (s setting) passes() int { return 3 + s.churn }
+
+// mostWeight is the pool's weight once the spare has joined.
+func (s setting) mostWeight() int { return totalWeight(s.nodes) + s.spare.weight }
 
 func measure(ctx context.Context, sch scheme, s setting, progress func(keys int)) (result, error) {
 	r := &run{setting: s, progress: progress, where: make([]int32, s.work.keys), loads: make([]float64, len(s.nodes))}
@@ -112,9 +116,8 @@ func (r *run) locateAll(ctx context.Context, locate ring, visit func(it item, no
 }
 
 func (r *run) measureRing(ctx context.Context, sch scheme, res *result) {
-	before := liveHeap()
-	locate := sch.ring(r.nodes)
-	res.Bytes = max(0, liveHeap()-before)
+	var locate ring
+	locate, res.Bytes = weigh(func() ring { return sch.ring(r.nodes, r.mostWeight()) })
 	r.placed = r.work.keys
 	r.elapsed = r.locateAll(ctx, locate, func(it item, node int32) {
 		r.where[it.number] = node
@@ -130,7 +133,7 @@ func (r *run) measureRing(ctx context.Context, sch scheme, res *result) {
 // remap returns the percentage of keys that a ring of other nodes looks for in
 // the wrong place though their node is still there, and that change node at all.
 func (r *run) remap(ctx context.Context, sch scheme, nodes []node) (lost, moved float64) {
-	r.locateAll(ctx, sch.ring(nodes), func(it item, node int32) {
+	r.locateAll(ctx, sch.ring(nodes, r.mostWeight()), func(it item, node int32) {
 		if old := r.where[it.number]; old != node {
 			moved++
 			if int(old) < len(nodes) {
@@ -145,11 +148,12 @@ func (r *run) percent(keys float64) float64 { return 100 * keys / float64(r.work
 
 func (r *run) measureChooser(ctx context.Context, sch scheme, res *result) {
 	routers := make([]chooser, r.routers)
-	before := liveHeap()
-	for i := range routers {
-		routers[i] = sch.chooser(r.nodes, r.work.meanSize*r.step())
+	build := func() chooser { return sch.chooser(r.nodes, r.work.meanSize*r.step()) }
+	routers[0], res.Bytes = weigh(build)
+	for i := 1; i < len(routers); i++ {
+		routers[i] = build()
 	}
-	res.Bytes, res.Entries = max(0, liveHeap()-before)/int64(r.routers), r.work.keys
+	res.Entries = r.work.keys
 
 	insert := func(block []item) { r.insert(routers, block) }
 	r.pass(ctx, nil, insert)
@@ -209,7 +213,7 @@ func (r *run) tellNews(routers []chooser) {
 // rebalance returns the percentage of keys moved to give the spare node its
 // share, from nodes above theirs, and the percentage on the node that leaves.
 func (r *run) rebalance() (join, leave float64) {
-	perWeight := sum(r.loads) / float64(totalWeight(r.nodes)+r.spare.weight)
+	perWeight := sum(r.loads) / float64(r.mostWeight())
 	wanted := perWeight * float64(r.spare.weight)
 	given := make([]float64, len(r.nodes))
 	for i, node := range r.where {
@@ -224,6 +228,20 @@ func (r *run) rebalance() (join, leave float64) {
 		}
 	}
 	return r.percent(join), r.percent(leave)
+}
+
+// weigh builds something and returns the heap that it keeps. The runtime's own
+// allocations can swamp a small figure, so that is the median of three.
+func weigh[T any](build func() T) (T, int64) {
+	var sizes []int64
+	for {
+		before := liveHeap()
+		built := build()
+		sizes = append(sizes, max(0, liveHeap()-before))
+		if slices.Sort(sizes); len(sizes) == 3 || sizes[0] > 1<<20 {
+			return built, sizes[len(sizes)/2]
+		}
+	}
 }
 
 func liveHeap() int64 {

@@ -10,7 +10,7 @@ import (
 // A scheme is one row of the table. It has a ring or a chooser, never both.
 type scheme struct {
 	name    string
-	ring    func(nodes []node) ring
+	ring    func(nodes []node, mostWeight int) ring
 	chooser func(nodes []node, meanSize float64) chooser
 
 	// unfit, if set, says why the scheme cannot run on so much, or returns "".
