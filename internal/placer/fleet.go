@@ -6,6 +6,11 @@ import (
 	"github.com/ideaproxy/ideaproxy/router"
 )
 
+// choices is how many hosts a VM draws each round. A host takes only a few VMs,
+// so later ones cannot mend a poor choice as keys do, and the router's default
+// of 2 levels badly. More than 5 starts to leave no room for the largest VMs.
+const choices = 5
+
 // fleet is one placer's copy of the records, and what follows from them.
 type fleet struct {
 	hosts  map[string]*host
@@ -40,9 +45,9 @@ type group struct {
 }
 
 func newFleet() *fleet {
-	rule, err := router.NewVector(router.LargestShare, router.Options{})
+	rule, err := router.NewVector(router.LargestShare, router.Options{Choices: choices})
 	if err != nil {
-		panic(err) // the defaults are valid
+		panic(err) // the options are constants
 	}
 	return &fleet{
 		hosts: map[string]*host{}, vms: map[string]*vm{}, groups: map[string]*group{}, rule: rule,
