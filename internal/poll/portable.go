@@ -46,3 +46,9 @@ func (s *set) wait(ms int, p *Poller) error {
 	}
 	return nil
 }
+
+// ReadFD reads from a non-blocking socket into a buffer that is not empty.
+func ReadFD(fd int, b []byte) (int, error) { return unix.Read(fd, b) }
+
+// WriteFD writes to one from such a buffer.
+func WriteFD(fd int, b []byte) (int, error) { return unix.Write(fd, b) }

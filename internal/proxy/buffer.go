@@ -60,11 +60,13 @@ func (s *stock) release(b *buffer) {
 	*b = buffer{}
 }
 
-// trim gives up a quarter of the spare blocks, so that a burst's memory goes back.
-func (s *stock) trim() {
+// trim gives up half of the spare blocks, so that a burst's memory goes back. It returns their bytes.
+func (s *stock) trim() (freed int) {
 	for class, blocks := range s {
-		keep := len(blocks) * 3 / 4
+		keep := len(blocks) / 2
+		freed += (len(blocks) - keep) << class
 		clear(blocks[keep:])
 		s[class] = blocks[:keep]
 	}
+	return freed
 }

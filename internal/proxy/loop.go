@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"runtime/debug"
 	"sync"
 	"time"
 
@@ -11,6 +12,9 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
+// burstBytes of spare buffers are worth returning to the system once they are gone.
+const burstBytes = 32 << 20
+
 // loop is one goroutine's share of the clients. Other goroutines reach it only through post.
 type loop struct {
 	server   *Server
@@ -18,6 +22,7 @@ type loop struct {
 	poller   *poll.Poller
 	handlers []handler // by descriptor
 	stock    stock
+	trimmed  int // bytes since memory was last returned
 	free     *request
 
 	mail     sync.Mutex
@@ -146,7 +151,13 @@ func (l *loop) tick() {
 	l.tendLanes()
 	if l.now >= l.nextTrim {
 		l.nextTrim = l.now + time.Second
-		l.stock.trim()
+		// An idle proxy makes no garbage, so the collector would not run by itself.
+		freed := l.stock.trim()
+		if l.trimmed += freed; l.trimmed > burstBytes && freed < burstBytes/16 {
+			l.trimmed = 0
+			go debug.FreeOSMemory()
+		}
+		l.free = nil
 		// These point into buffers, and may be as long as the largest command.
 		l.cmd, l.keys, l.scratch, l.split, l.lookups.members = resp.Command{}, nil, nil, splitter{}, nil
 	}

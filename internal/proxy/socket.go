@@ -68,7 +68,7 @@ func (l *loop) fill(s *socket, block int) (int, error) {
 	}
 	l.stock.reserve(&s.in, block)
 	b := s.in.b
-	n, err := unix.Read(s.fd, b[len(b):min(cap(b), len(b)+l.server.options.MaxRead)])
+	n, err := poll.ReadFD(s.fd, b[len(b):min(cap(b), len(b)+l.server.options.MaxRead)])
 	if n > 0 {
 		s.in.b = b[:len(b)+n]
 		return n, nil
@@ -86,7 +86,7 @@ func (l *loop) drain(s *socket) (int, error) {
 	if len(data) == 0 {
 		return 0, nil
 	}
-	n, err := unix.Write(s.fd, data[:min(len(data), maxTransfer)])
+	n, err := poll.WriteFD(s.fd, data[:min(len(data), maxTransfer)])
 	if err != nil {
 		return 0, unlessTransient(err)
 	}
@@ -103,6 +103,6 @@ func unlessTransient(err error) error {
 
 // writeNow writes what it can of data that is not queued. An error comes again with the rest.
 func (l *loop) writeNow(s *socket, data []byte) int {
-	n, _ := unix.Write(s.fd, data[:min(len(data), maxTransfer)])
+	n, _ := poll.WriteFD(s.fd, data[:min(len(data), maxTransfer)])
 	return max(n, 0)
 }
