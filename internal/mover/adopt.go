@@ -71,7 +71,7 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 		}
 		total += load.Keys
 		if others, err := conns[i].Bystanders(); err == nil && others > 0 {
-			report.add(Finding{Kind: Bystander, Node: n.Name, Detail: fmt.Sprintf("%d connections that do not follow the directory", others)})
+			report.add(Finding{Kind: Bystander, Node: n.Name, Detail: fmt.Sprintf("connections that do not follow the directory: %d", others)})
 		}
 	}
 	if !dryRun {
@@ -91,7 +91,8 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 				}
 			}
 			report.Recorded += int64(len(on))
-			if progress("recording keys", report.Recorded, max(total, report.Recorded)); dryRun {
+			done := report.Recorded + report.Counts[OffRing]
+			if progress("recording keys", done, max(total, done)); dryRun {
 				return nil
 			}
 			return m.adopt(ctx, n, on, off)

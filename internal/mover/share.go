@@ -3,6 +3,7 @@ package mover
 import (
 	"cmp"
 	"fmt"
+	"math/bits"
 	"slices"
 	"time"
 
@@ -77,7 +78,9 @@ func setTargets(shares []Share) {
 	var takers []*Share
 	for i := range shares {
 		s := &shares[i]
-		s.Target = total/weights*s.weight + total%weights*s.weight/weights
+		high, low := bits.Mul64(uint64(total), uint64(s.weight))
+		target, _ := bits.Div64(high, low, uint64(weights))
+		s.Target = int64(target)
 		if left -= s.Target; s.weight > 0 {
 			takers = append(takers, s)
 		}

@@ -20,6 +20,7 @@ type Batch struct {
 	members []member // behind groups
 	store   *store.Store
 	seq     uint64
+	ring    bool // absent then meant "on the ring"
 }
 
 // Look asks for a unit's entry.
@@ -68,12 +69,13 @@ func (b *Batch) Answer(v *View, u store.Unit) (store.Entry, bool) {
 }
 
 func (b *Batch) holds(v *View, u store.Unit) bool {
-	return b.Err == nil && b.store == v.store && (b.seq >= v.Seq || !v.changedSince(b.seq, u))
+	return b.Err == nil && b.store == v.store && (!b.ring || v.Ring != nil) && (b.seq >= v.Seq || !v.changedSince(b.seq, u))
 }
 
 // Resolve places the batch's new units, answers it, and caches the answers.
 func (p *Pool) Resolve(b *Batch) {
-	if b.store = p.View().store; b.Len() == 0 {
+	asked := p.View()
+	if b.store, b.ring = asked.store, asked.Ring != nil; b.Len() == 0 {
 		return
 	}
 	grouped := make(map[int]bool, len(b.members))

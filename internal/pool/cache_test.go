@@ -92,6 +92,15 @@ func BenchmarkCache(b *testing.B) {
 	b.ReportMetric(each, "B/key")
 }
 
+func TestAnAnswerReadUnderARingDoesNotOutliveIt(t *testing.T) {
+	b := Batch{}
+	b.Look(1)
+	b.ring = true
+	if _, trusted := b.Answer(&View{Layout: &Layout{}}, 1); trusted {
+		t.Error("a key that was not yet recorded would read as absent")
+	}
+}
+
 func TestALateAnswerIsTrustedOnlyIfItsUnitIsKnownUnchanged(t *testing.T) {
 	changed := func(after, seq uint64, u store.Unit) *Change {
 		return &Change{after: after, seq: seq, units: map[store.Unit]struct{}{u: {}}}

@@ -254,3 +254,19 @@ func (p *Pool) register(s *store.Store) error {
 	defer p.reack.raise()
 	return p.sync()
 }
+
+// Inherit takes over the connections that another pool has abandoned on the same servers.
+func (p *Pool) Inherit(old *Pool) {
+	for _, was := range old.View().Nodes {
+		was.Link.mu.Lock()
+		abandoned := slices.Clone(was.Link.abandoned)
+		was.Link.mu.Unlock()
+		for _, s := range abandoned {
+			for _, n := range p.View().Nodes {
+				if n.Addr == was.Addr {
+					n.Link.Abandon(s)
+				}
+			}
+		}
+	}
+}

@@ -103,7 +103,7 @@ func (p *Pool) Start(followers []Follower) error {
 		return p.startRing()
 	}
 	if err := p.sync(); errors.Is(err, store.ErrRefused) {
-		return fmt.Errorf("pool %s: %w", p.Config.Name, err)
+		return err
 	}
 	p.workers.Go(p.follow)
 	p.workers.Go(p.acknowledge)

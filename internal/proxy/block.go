@@ -27,6 +27,10 @@ type blocked struct {
 }
 
 func (l *loop) block(c *client, spec *command.Spec) *hold {
+	if c.ended && (c.blocked != nil || c.since != 0) { // it left while waiting, and must not take an element
+		c.quit = true
+		return nil
+	}
 	if c.head != nil { // they are on another connection, and must run first
 		return holdForWake
 	}

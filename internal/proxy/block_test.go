@@ -99,6 +99,26 @@ func TestAClientThatLeavesFreesItsConnectionAndTakesNothing(t *testing.T) {
 	}
 }
 
+func TestAClientThatLeavesDuringAMoveTakesNothing(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 1)
+	p, gate := rig.StartGated(mover.Committed)
+	worker := p.Dial()
+	worker.SendRaw("BLPOP q 0\r\n")
+	awaitBlocked(t, rig, 1)
+	to := p.Add()
+	drained := p.StartDrain(0)
+	gate.Await()
+	worker.Close()
+	redistest.Eventually(t, "the client to be let go", func() bool { return p.Stats().ClientConnections == 0 })
+	to.Client.RPush(t.Context(), "q", "job")
+	gate.Open()
+	if err := drained(); err != nil {
+		t.Fatal(err)
+	}
+	p.Dial().Want("LLEN q", ":1")
+}
+
 func TestABlockedClientHearsThatItsNodeDied(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 1)

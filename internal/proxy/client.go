@@ -4,10 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/poll"
@@ -21,6 +18,7 @@ const (
 	maxReadAhead = 64 << 10 // of commands that cannot go yet, before it stops being read
 	maxUnread    = resp.MaxRequest + 1<<20
 	burstWait    = 2 * time.Millisecond
+	maxReplies   = 1 << 30 // held for it, before it is closed
 	lingerFor    = time.Second
 )
 
@@ -32,6 +30,7 @@ type client struct {
 
 	head, tail *request // awaiting replies, in the order sent
 	inFlight   int
+	queued     int           // bytes of replies that wait for earlier ones
 	burst      time.Duration // when the command last answered was sent
 	postponed  bool
 	alone      bool // its next command waits for all of them
@@ -64,7 +63,7 @@ type client struct {
 	ended     bool // nothing more is read
 	quit      bool // nothing more is run
 	malformed bool
-	overrun   bool // it has missed messages, and must be closed
+	overrun   bool // it has missed replies or messages, and must be closed
 	lingering bool
 
 	// For CLIENT LIST.
@@ -162,82 +161,13 @@ func (l *loop) advance(c *client, size int) {
 	}
 }
 
-func (l *loop) flushClients() {
-	clients := l.touched
-	l.touched = l.touched[:0] // refilled no faster than it is read
-	for _, c := range clients {
-		if c.touched = false; c.open && !l.postpone(c) {
-			l.flush(c)
-		}
+func (l *loop) serveClients() {
+	for i := 0; i < len(l.touched); i++ { // serving one client may touch another
+		c := l.touched[i]
+		l.serve(c)
+		c.touched = false
 	}
-	clear(clients[len(l.touched):])
-}
-
-// postpone holds back the first replies to a pipeline while the other nodes'
-// are due any moment, since each write to the client costs more than they all do.
-func (l *loop) postpone(c *client) bool {
-	if c.head == nil || c.head.sent != c.burst || c.out.len() == 0 || c.out.len() >= largeReply || c.held || l.now >= c.burst+burstWait {
-		return false
-	}
-	if !c.postponed {
-		c.postponed, l.postponed = true, append(l.postponed, c)
-	}
-	return true
-}
-
-// resumePostponed is where a slow node stops holding back the replies of the others.
-func (l *loop) resumePostponed() {
-	l.postponed = slices.DeleteFunc(l.postponed, func(c *client) bool {
-		if c.postponed = c.out.len() > 0 && l.now < c.burst+burstWait; !c.postponed && c.out.len() > 0 {
-			l.touch(c)
-		}
-		return !c.postponed
-	})
-}
-
-func (l *loop) flush(c *client) {
-	wasFull := c.out.len() >= maxUnsent
-	if c.overrun {
-		l.pool.Log.Warn("closing a subscriber that fell behind or may have missed messages", "client", c.addr)
-	}
-	if _, err := l.drain(&c.socket); err != nil || c.overrun {
-		l.drop(c)
-		return
-	}
-	if c.ended && c.impatient {
-		l.hurry(c)
-	}
-	full := c.out.len() >= maxUnsent
-	if wasFull && !full {
-		l.touch(c)
-	}
-	if (c.quit || c.ended && !c.held) && c.head == nil && c.out.len() == 0 {
-		l.dismiss(c)
-		return
-	}
-	// A client may write all its commands before it reads any reply. To stop
-	// reading from it then would leave both sides waiting for ever.
-	read := !c.ended && (!c.held && !c.quit || c.in.len() < maxReadAhead || full || c.impatient)
-	if l.watch(&c.socket, read) != nil {
-		l.drop(c)
-	}
-}
-
-// dismiss closes a client that has had all its replies. Closing with input
-// unread would reset the connection and could destroy them, so that waits a little.
-func (l *loop) dismiss(c *client) {
-	if c.lingering {
-		if c.retryAt == 0 {
-			l.drop(c)
-		}
-		return
-	}
-	if n, _ := l.fill(&c.socket, 16<<10); n == 0 || unix.Shutdown(c.fd, unix.SHUT_WR) != nil || l.watch(&c.socket, true) != nil {
-		l.drop(c)
-		return
-	}
-	c.lingering, c.quit = true, true
-	l.park(c, lingerFor)
+	l.served, l.touched = l.touched, l.served[:0]
 }
 
 // drop closes a client now. Replies still to come are discarded.

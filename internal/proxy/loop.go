@@ -42,7 +42,8 @@ type loop struct {
 	learnt   map[string]*command.Spec
 
 	clients   map[*client]struct{}
-	touched   []*client  // to serve and flush this turn
+	touched   []*client  // to serve
+	served    []*client  // to flush
 	unflushed []*backend // written to this turn
 	postponed []*client
 	parked    []*client
@@ -113,9 +114,7 @@ func (l *loop) turn() {
 	l.resumePostponed()
 	l.handOver()
 
-	for i := 0; i < len(l.touched); i++ { // serving one client may touch another
-		l.serve(l.touched[i])
-	}
+	l.serveClients()
 	l.sendLookups()
 	l.flushBackends()
 	l.flushClients()

@@ -30,6 +30,9 @@ func (s *Server) Prepare(cfg config.Pool) (_ *Reload, err error) {
 	if err == nil {
 		err = r.pool.Start(s.followers(r.pool))
 	}
+	if err == nil && len(r.pool.View().Nodes) == 0 { // the old pool at least has its cache
+		err = r.pool.Problem()
+	}
 	if err != nil {
 		r.Abort()
 		return nil, err
@@ -92,6 +95,7 @@ func (l *loop) handOver() {
 	for _, b := range l.backends {
 		l.disconnect(b, "ERR node "+b.node.Name+" did not answer before the reload")
 	}
+	h.pool.Inherit(l.pool)
 	l.pool, l.handover = h.pool, nil
 	l.refresh()
 	for c := range l.clients {

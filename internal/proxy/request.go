@@ -64,7 +64,14 @@ func (l *loop) deliver(r *request, reply []byte) {
 		return
 	}
 	c := r.client
+	if c != nil && (c.overrun || !c.open || c.out.len()+c.queued > maxReplies) {
+		c.overrun, reply = c.open, nil
+		l.touch(c)
+	}
 	if c == nil || r != c.head {
+		if c != nil {
+			c.queued += len(reply)
+		}
 		l.stock.write(&r.reply, reply)
 		if r.done = true; r.whole != nil {
 			l.gotPart(r.whole)
@@ -72,7 +79,7 @@ func (l *loop) deliver(r *request, reply []byte) {
 		return
 	}
 	for {
-		if c.open {
+		if c.open && !c.overrun {
 			l.output(c, reply)
 		}
 		c.head, c.burst = r.next, r.sent
@@ -83,6 +90,7 @@ func (l *loop) deliver(r *request, reply []byte) {
 			return
 		}
 		reply = r.reply.bytes()
+		c.queued -= len(reply)
 	}
 }
 

@@ -160,6 +160,34 @@ func TestAReloadKeepsEveryKindOfClient(t *testing.T) {
 	}
 }
 
+func TestAWriteAbandonedByAReloadCannotLandOnANewerOne(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 1)
+	relay := rig.Relay(0)
+	rig.Config.Timeout, rig.Options.Threads = 300*time.Millisecond, 1
+	p := rig.Start()
+	c := p.Dial()
+	c.Await("SET k first", "+OK")
+	relay.HoldOpen()
+	c.Want("SET k late", "-ERR")
+	reload, err := p.Prepare(rig.Config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	reload.Commit()
+	c.Await("SET k newer", "+OK")
+	if n := dataConnections(t, rig); n != 1 {
+		t.Errorf("%d connections, so the abandoned one is still open", n)
+	}
+	relay.Heal()
+	c.Await("GET k", proxytest.Bulk("newer"))
+
+	rig.Directory.Kill()
+	if _, err := p.Prepare(rig.Config); err == nil {
+		t.Error("a reload would trade the cache for a directory that is down")
+	}
+}
+
 func TestStatsCountWhatHappened(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 2)

@@ -57,11 +57,12 @@ func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 	defer func() {
 		if err != nil {
 			s.Close()
+			err = fmt.Errorf("pool %s: %w", cfg.Name, err)
 		}
 	}()
 	listener, err := listen(cfg.Listen)
 	if err != nil {
-		return nil, fmt.Errorf("pool %s: %w", cfg.Name, err)
+		return nil, err
 	}
 	s.listener.Store(&listener)
 	if o.Threads <= 0 {

@@ -153,7 +153,7 @@ func (l *loop) hear(lane *lane, push []byte) {
 		} else {
 			l.output(c, push)
 		}
-		c.overrun = c.overrun || c.out.len() > maxUndelivered+len(push)
+		c.overrun = c.overrun || c.out.len()+c.queued > maxUndelivered+len(push)
 		l.touch(c)
 	}
 }
