@@ -1,6 +1,6 @@
 PKG ?= ./...
 
-.PHONY: build demo test lint soak redis clients
+.PHONY: build demo test lint soak bench redis clients
 
 build:
 	CGO_ENABLED=0 go build -o bin/ideaproxy ./cmd/ideaproxy
@@ -18,6 +18,11 @@ lint:
 
 soak: redis
 	IDEAPROXY_SOAK=10m go test -race -timeout 30m -run TestFaultRun -v ./e2e
+
+# make bench ARGS="--work get-16"
+bench: redis
+	@scripts/need nutcracker
+	go run ./bench proxy $(ARGS)
 
 redis:
 	@scripts/need redis-server redis

@@ -18,9 +18,7 @@ import (
 func main() {
 	root := &cobra.Command{Use: "bench", Short: "Measure ideaproxy beside its peers", SilenceErrors: true, SilenceUsage: true}
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.AddCommand(proxy.Command())
-	root.AddCommand(balance.Command())
-	root.AddCommand(vms.Command())
+	root.AddCommand(proxy.Command(), balance.Command(), vms.Command())
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := root.ExecuteContext(ctx)
 	if stop(); err != nil {
