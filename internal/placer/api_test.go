@@ -259,3 +259,25 @@ func TestGuard(t *testing.T) {
 		t.Error(status, text)
 	}
 }
+
+func TestANewAffinityGroupGoesWhereItsLabelsHaveRoom(t *testing.T) {
+	c := start(t)
+	host := func(name, rack, disk string, cpu int) {
+		c.want(201, "PUT /v1/hosts/"+name, fmt.Sprintf(`{"capacity":{"cpu":%d},"labels":{"rack":%q,"disk":%q}}`, cpu, rack, disk))
+	}
+	host("only", "roomy", "ssd", 8)
+	c.place("busy", cpu(4))
+	for i := range 8 {
+		rack := fmt.Sprint("r", i)
+		host(rack+"-ssd", rack, "ssd", 2)
+		host(rack+"-hdd", rack, "hdd", 64)
+	}
+	const ssd = `"requires":{"disk":"ssd"}`
+	const inRack, onHost = `"group":{"name":"g","rule":"affinity","per":"rack"}`, `"group":{"name":"g","rule":"affinity"}`
+	for _, vms := range [][]string{
+		{cpu(2, inRack, ssd), cpu(2, inRack, ssd)},
+		{cpu(2, onHost), cpu(2, onHost, ssd)},
+	} {
+		c.want(200, "POST /v1/batch", `{"dry_run":true,`+batchOf(vms...)[1:], `"only".*"only"`)
+	}
+}

@@ -44,37 +44,60 @@ func (t *txn) placeNew(r Request, rest []Request) error {
 	return err
 }
 
+// A room is one resource on the hosts that have a label, or on all if the label is empty.
+type room struct{ resource, label, value string }
+
+// addRooms adds n of a resource to each room that the labels put it in.
+func addRooms(rooms map[room]int64, resource string, labels Labels, n int64) {
+	rooms[room{resource: resource}] += n
+	for label, value := range labels {
+		rooms[room{resource, label, value}] += n
+	}
+}
+
 // roomFor tells the domains with enough free for all of a group's requests, since the first binds the rest.
 func (t *txn) roomFor(g Group, requests []Request) func(domain string) bool {
-	need := Amounts{}
+	need := map[room]int64{}
 	for _, r := range requests {
 		if r.Group == g {
 			for resource, n := range r.Resources {
-				need[resource] += n
+				addRooms(need, resource, r.Requires, n)
 			}
 		}
 	}
-	free := func(domain, resource string) int64 { return t.hosts[domain].free(resource) }
+	hostsIn := func(domain string) []*host { return []*host{t.hosts[domain]} }
 	if g.Per != "" {
-		sums := map[[2]string]int64{}
+		byDomain := map[string][]*host{}
 		for _, h := range t.hosts {
-			for resource := range h.usable {
-				if !h.Cordoned && need[resource] > 0 {
-					sums[[2]string{h.domain(g), resource}] += h.free(resource)
-				}
-			}
+			byDomain[h.domain(g)] = append(byDomain[h.domain(g)], h)
 		}
 		t.probes += len(t.hosts)
-		free = func(domain, resource string) int64 { return sums[[2]string{domain, resource}] }
+		hostsIn = func(domain string) []*host { return byDomain[domain] }
 	}
+	roomy := map[string]bool{} // a search asks once for each host of a domain
 	return func(domain string) bool {
-		for resource, n := range need {
-			if n > free(domain, resource) {
-				return false
+		if _, known := roomy[domain]; !known {
+			roomy[domain] = haveRoom(hostsIn(domain), need)
+		}
+		return roomy[domain]
+	}
+}
+
+func haveRoom(hosts []*host, need map[room]int64) bool {
+	free := map[room]int64{}
+	for _, h := range hosts {
+		for resource := range h.usable {
+			if !h.Cordoned && need[room{resource: resource}] > 0 {
+				addRooms(free, resource, h.Labels, h.free(resource))
 			}
 		}
-		return true
 	}
+	for r, n := range need {
+		if n > free[r] {
+			return false
+		}
+	}
+	return true
 }
 
 func (f *fleet) findVM(id string) (*vm, error) {
