@@ -29,6 +29,7 @@ func (t *txn) drain(name string) (Plan, error) {
 	if err != nil {
 		return plan, err
 	}
+	t.atMost(vmsCounter(name), int64(len(h.vms))) // or the plan would miss a VM
 	for _, v := range h.largestFirst() {
 		t.expectVM(v.id)
 		if v.MovingTo == name {

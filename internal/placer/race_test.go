@@ -153,3 +153,23 @@ func TestRandomRequestsKeepEveryRule(t *testing.T) {
 		t.Error("nothing was placed: ", text)
 	}
 }
+
+func TestADrainThatMissesAVMDoesNotCommit(t *testing.T) {
+	c := start(t)
+	c.host("a", 4, "r")
+	c.place("x", cpu(1))
+	c.place("y", cpu(1))
+	c.host("b", 4, "r")
+	s := c.server.engine.store
+	f, _, err := load(t.Context(), s)
+	if err != nil {
+		t.Fatal(err)
+	}
+	// An earlier txn of the round takes x off the host, and is lost.
+	lost, mine := &txn{fleet: f}, &txn{fleet: f}
+	lost.writeVM("x", nil)
+	plan, _ := mine.drain("a")
+	if held, err := s.commit(t.Context(), []*txn{mine}); err != nil || held[0] {
+		t.Errorf("the plan %v held: %v, %v", plan, held, err)
+	}
+}
