@@ -133,23 +133,35 @@ func (p *Placer) pack(ctx context.Context, l *store.Lease, units []store.Unit) e
 func (p *Placer) Release(ctx context.Context, key string) error {
 	units := unitsOf(key)
 	return p.change(ctx, func(l *store.Lease) error {
-		entries, err := p.store.Peek(ctx, units)
-		if err != nil {
-			return err
-		}
-		// Entries that look absent are swapped too: they may name a removed node.
-		swaps := make([]store.Swap, len(units))
-		for rank, e := range entries {
-			swaps[rank] = store.Swap{Unit: units[rank], Old: e}
-		}
-		if _, err := l.Apply(ctx, store.Update{Swaps: swaps}); err != nil {
-			return err
-		}
-		for _, s := range swaps {
-			if s.Done {
-				p.view.count(s.Old.Node, -1)
+		// Claims need no lease. One that got in would be left as the key's only node.
+		for {
+			if all, err := p.forget(ctx, l, units); all || err != nil {
+				return err
 			}
 		}
-		return nil
 	})
+}
+
+// forget deletes a key's entries, and reports whether no claim got in its way.
+func (p *Placer) forget(ctx context.Context, l *store.Lease, units []store.Unit) (all bool, err error) {
+	entries, err := p.store.Peek(ctx, units)
+	if err != nil {
+		return false, err
+	}
+	// Entries that look absent are swapped too: they may name a removed node.
+	swaps := make([]store.Swap, len(units))
+	for rank, e := range entries {
+		swaps[rank] = store.Swap{Unit: units[rank], Old: e}
+	}
+	if _, err := l.Apply(ctx, store.Update{Swaps: swaps}); err != nil {
+		return false, err
+	}
+	all = true
+	for _, s := range swaps {
+		if s.Done {
+			p.view.count(s.Old.Node, -1)
+		}
+		all = all && s.Done
+	}
+	return all, nil
 }

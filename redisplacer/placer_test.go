@@ -200,3 +200,39 @@ func TestBadInputIsRefused(t *testing.T) {
 		}
 	}
 }
+
+// afterPeek calls then once, when a script that only reads entries has answered.
+type afterPeek struct{ then *func() }
+
+func (afterPeek) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (afterPeek) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (h afterPeek) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error {
+		err := next(ctx, cmd)
+		if script, ok := cmd.(*redis.Cmd); ok && *h.then != nil {
+			if entries, _ := script.Val().(string); len(strings.Fields(entries)) == maxReplicas {
+				then := *h.then
+				*h.then = nil
+				then()
+			}
+		}
+		return err
+	}
+}
+
+func TestReleaseForgetsAReplicaClaimedMeanwhile(t *testing.T) {
+	client := redistest.Start(t).Client
+	var then func()
+	client.AddHook(afterPeek{&then})
+	placers := open(t, client, 2, "a", "b")
+	getN(t, placers[0], "k", 1)
+	then = func() { getN(t, placers[1], "k", 2) }
+	check(t, placers[0].Release(t.Context(), "k"))
+	if got := loads(t, placers[0]); then != nil || got["a"]+got["b"] != 0 {
+		t.Errorf("loads %v after the release; raced: %t", got, then == nil)
+	}
+}
