@@ -17,10 +17,11 @@ const soakRound = 15 * time.Second
 
 func TestFaultRun(t *testing.T) {
 	t.Parallel()
-	total, seed := 3*time.Second, rand.Uint64N(1e9)
+	total, seed := 3*time.Second, uint64(1)
 	var err error
 	if s := os.Getenv(soakEnv); s != "" {
 		total, err = time.ParseDuration(s)
+		seed = rand.Uint64N(1e9)
 		must(t, err)
 	}
 	if s := os.Getenv(seedEnv); s != "" {

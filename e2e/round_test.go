@@ -100,6 +100,14 @@ func (r *round) run(d time.Duration) {
 		if len(deck) == 0 {
 			deck = r.rng.Perm(len(faults))
 		}
+		// A job that is longer than the time between faults may never finish among them.
+		if time.Since(start) > d && !slices.ContainsFunc(missing, func(what string) bool { return what != "entries swept" && !slices.Contains(verbs, what) }) {
+			for at := range targets {
+				heal(at)
+			}
+			r.awaitService()
+			continue
+		}
 		f := faults[deck[0]]
 		heal(f.target)
 		r.note(fmt.Sprintf("fault: %s", f.name))
