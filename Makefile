@@ -9,8 +9,9 @@ build:
 demo: redis build
 	bin/ideaproxy demo $(ARGS)
 
+# Every process built with -race would otherwise sleep for a second as it exits.
 test: redis
-	go test -race $(PKG)
+	GORACE=atexit_sleep_ms=0 go test -race $(PKG)
 
 # make lint PKG=./router/...
 lint:

@@ -76,6 +76,7 @@ type Update struct {
 	Nodes   Topology // unless nil
 	Journal []byte   // unless nil; empty removes it
 	Ready   bool     // ends the rebuild
+	Expect  int64    // entries to make room for if there are none, which saves growing step by step
 	Moved   []string // keys about to vanish from their old node, for [Store.Moved]
 }
 
@@ -101,7 +102,7 @@ func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
 	l.step++
 	reply, err := l.store.run(ctx, updateScript, l.token(), strconv.FormatUint(l.step, 10), string(swaps),
 		flag(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, flag(u.Ready),
-		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16)).Text()
+		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10)).Text()
 	if err != nil {
 		return 0, err
 	}

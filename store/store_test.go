@@ -100,6 +100,26 @@ func TestTheTableGrowsCompactlyAndLosesNothing(t *testing.T) {
 	}
 }
 
+func TestRoomIsMadeOnlyInAnEmptyTable(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	s, lease := ready(t, server)
+	must(lease.Apply(t.Context(), store.Update{Expect: 2800}))
+	must(s.Resolve(t.Context(), claims(1000, 1)))
+	must(lease.Apply(t.Context(), store.Update{Expect: 1e6}))
+	if buckets := server.Client.HGet(t.Context(), "ideaproxy:{alpha}:meta", "buckets").Val(); buckets != "100" {
+		t.Errorf("%s buckets", buckets)
+	}
+	queries := claims(5000, 2)
+	must(s.Resolve(t.Context(), queries))
+	must(s.Resolve(t.Context(), queries))
+	for i, q := range queries {
+		if q.Won || (q.Entry.Node == 1) != (i < 1000) {
+			t.Fatalf("entry %d: %+v", i, q)
+		}
+	}
+}
+
 func TestAClaimCannotLandOnANodeThatIsLeaving(t *testing.T) {
 	t.Parallel()
 	s, lease := ready(t, redistest.Start(t))

@@ -1,11 +1,14 @@
 package mover
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/twem"
@@ -75,12 +78,20 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 		}
 	}
 	if !dryRun {
-		if err := m.holdReady(ctx, func(t *tenure) error { return t.setRing(true, conns) }); err != nil {
+		if err := m.holdReady(ctx, func(t *tenure) error {
+			if _, err := t.lease.Apply(t.ctx, store.Update{Expect: total}); err != nil {
+				return err
+			}
+			return t.setRing(true, conns)
+		}); err != nil {
 			return report, err
 		}
 	}
 	for i, n := range nodes {
-		err := scan(conns[i], func(keys []string) error {
+		// The next page is sorted out while the directory works on the last.
+		pages, failed := errgroup.WithContext(ctx)
+		pages.SetLimit(2)
+		err := (&cursor{conn: conns[i], ahead: true}).each(func(keys []string) error {
 			var on, off []string
 			for _, key := range keys {
 				if ring.Locate([]byte(key)) == n.ID {
@@ -95,9 +106,10 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 			if progress("recording keys", done, max(total, done)); dryRun {
 				return nil
 			}
-			return m.adopt(ctx, n, on, off)
+			pages.Go(func() error { return m.adopt(ctx, n, on, off) })
+			return failed.Err()
 		})
-		if err != nil {
+		if err = cmp.Or(pages.Wait(), err); err != nil {
 			return report, onNode(n, err)
 		}
 	}

@@ -1,6 +1,7 @@
 package mover
 
 import (
+	"cmp"
 	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
@@ -16,20 +17,27 @@ const maxIndexed = 500_000
 type cursor struct {
 	conn *node.Conn
 	at   string // empty before the first page
+	// ahead has the node find each page while the last is being used. Nothing else may use conn meanwhile.
+	ahead bool
 }
 
 func (c *cursor) done() bool { return c.at == "0" }
 
 // page returns the next keys, without those of a directory that shares the server.
 func (c *cursor) page() ([]string, error) {
-	if c.at == "" {
-		c.at = "0"
+	if c.at == "" || !c.ahead {
+		c.conn.Send("SCAN", cmp.Or(c.at, "0"), "COUNT", "1000")
 	}
-	reply, err := c.conn.Do("SCAN", c.at, "COUNT", "1000")
+	reply, err := c.conn.Receive()
 	if err != nil {
 		return nil, err
 	}
-	c.at = string(reply.Elems[0].Text)
+	if c.at = string(reply.Elems[0].Text); c.ahead && !c.done() {
+		c.conn.Send("SCAN", c.at, "COUNT", "1000")
+		if err := c.conn.Flush(); err != nil {
+			return nil, err
+		}
+	}
 	keys := make([]string, 0, len(reply.Elems[1].Elems))
 	for _, elem := range reply.Elems[1].Elems {
 		if key := string(elem.Text); !strings.HasPrefix(key, store.KeyPrefix) {
@@ -41,7 +49,11 @@ func (c *cursor) page() ([]string, error) {
 
 // scan visits, at least once, every key that a node holds throughout.
 func scan(conn *node.Conn, visit func(keys []string) error) error {
-	for c := (cursor{conn: conn}); !c.done(); {
+	return (&cursor{conn: conn}).each(visit)
+}
+
+func (c *cursor) each(visit func(keys []string) error) error {
+	for !c.done() {
 		keys, err := c.page()
 		if err == nil {
 			err = visit(keys)
@@ -52,6 +64,9 @@ func scan(conn *node.Conn, visit func(keys []string) error) error {
 	}
 	return nil
 }
+
+// mostUnits is the most that some number of keys can make.
+func (m *Mover) mostUnits(keys int64) int64 { return min(keys, 1<<min(m.Naming.Bits, 62)) }
 
 func (m *Mover) unit(key string) (u store.Unit, plain bool) { return m.Naming.Unit([]byte(key)) }
 

@@ -1,9 +1,12 @@
 package mover
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -18,7 +21,7 @@ func (t *tenure) rebuild() error {
 	}
 	nodes := slices.Clone(t.lease.Nodes)
 	cursors := map[uint32]*cursor{}
-	var total, done int64
+	var total int64
 	for i, n := range nodes {
 		if !n.Live() {
 			continue
@@ -34,7 +37,15 @@ func (t *tenure) rebuild() error {
 		if err != nil {
 			return onNode(n, err)
 		}
-		nodes[i].RunID, cursors[n.ID], total = c.RunID, &cursor{conn: c}, total+load.Keys
+		reader, err := t.look(t.ctx, n)
+		if err != nil {
+			return err
+		}
+		defer reader.Close()
+		if reader.RunID != c.RunID {
+			return onNode(n, ErrDirty)
+		}
+		nodes[i].RunID, cursors[n.ID], total = c.RunID, &cursor{conn: reader, ahead: true}, total+load.Keys
 	}
 	if nodes.Ring() != "" {
 		clear(cursors) // the keys are where the ring says, and adopting them is the operator's choice
@@ -44,26 +55,12 @@ func (t *tenure) rebuild() error {
 	if err := t.store.Purge(t.ctx); err != nil {
 		return err
 	}
-	// A page from each node in turn, so that groups found on several are merged evenly.
-	for logged := started; len(cursors) > 0; {
-		for id, c := range cursors {
-			keys, err := c.page()
-			n, _ := nodes.ByID(id)
-			if err == nil {
-				err = t.record(n, keys)
-			}
-			if err != nil {
-				return onNode(n, err)
-			}
-			if done += int64(len(keys)); c.done() {
-				delete(cursors, id)
-			}
-			t.reached(Scanned)
-		}
-		if time.Since(logged) > time.Second {
-			t.Logger.Info("rebuilding", "scanned", done, "of", total)
-			logged = time.Now()
-		}
+	if _, err := t.lease.Apply(t.ctx, store.Update{Expect: t.mostUnits(total)}); err != nil {
+		return err
+	}
+	done, err := t.recordAll(nodes, cursors, total)
+	if err != nil {
+		return err
 	}
 	t.testify(nodes, nodes.Live())
 	if _, err := t.lease.Apply(t.ctx, store.Update{Nodes: nodes, Ready: true}); err != nil {
@@ -71,6 +68,38 @@ func (t *tenure) rebuild() error {
 	}
 	t.Logger.Info("rebuilt the directory", "keys", done, "took", time.Since(started).Round(time.Millisecond))
 	return nil
+}
+
+// recordAll takes a page from each node in turn, so that groups found on several
+// are merged evenly. It reads the next page while the last is being recorded.
+func (t *tenure) recordAll(nodes store.Topology, cursors map[uint32]*cursor, total int64) (done int64, err error) {
+	recording, failed := errgroup.WithContext(t.ctx)
+	recording.SetLimit(1)
+	defer func() { err = cmp.Or(recording.Wait(), err) }()
+	for logged := time.Now(); len(cursors) > 0; {
+		for id, c := range cursors {
+			n, _ := nodes.ByID(id)
+			keys, err := c.page()
+			if err = cmp.Or(err, failed.Err()); err != nil {
+				return done, onNode(n, err)
+			}
+			recording.Go(func() error {
+				if err := failed.Err(); err != nil { // a failed tenure must not go on
+					return err
+				}
+				defer t.reached(Scanned)
+				return onNode(n, t.record(n, keys))
+			})
+			if done += int64(len(keys)); c.done() {
+				delete(cursors, id)
+			}
+		}
+		if time.Since(logged) > time.Second {
+			t.Logger.Info("rebuilding", "scanned", done, "of", total)
+			logged = time.Now()
+		}
+	}
+	return done, nil
 }
 
 // fenceOlder kills the connections of earlier generations. Running proxies

@@ -6,7 +6,17 @@ local call, format, sub, tonumber = redis.call, string.format, string.sub, tonum
 local stored_entries = entries
 buckets, entries = tonumber(buckets), tonumber(entries)
 local bucket_format = string.gsub(prefix, '%%', '%%%%') .. generation .. ':%d'
-local low = 2 ^ (select(2, math.frexp(buckets)) - 1) -- the greatest power of two in buckets
+
+local function greatest_power_of_two(n)
+  return 2 ^ (select(2, math.frexp(n)) - 1)
+end
+local low = greatest_power_of_two(buckets)
+
+-- Only for an empty table.
+local function resize(count)
+  buckets, low = count, greatest_power_of_two(count)
+  call('HSET', meta, 'buckets', buckets)
+end
 
 local function bucket_at(index)
   return format(bucket_format, index)

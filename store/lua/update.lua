@@ -1,5 +1,5 @@
 -- A mover's write. Returns the log position, and for each swap '+' or the entry that was in its way.
-local token, step, swaps, announce, barrier, json, statuses, journal, finish, moved, weight = unpack(ARGV, 2)
+local token, step, swaps, announce, barrier, json, statuses, journal, finish, moved, weight, expect = unpack(ARGV, 2)
 local current = call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
@@ -7,19 +7,26 @@ end
 allow_when_full()
 call('HSET', meta, 'step', step)
 
+if entries == 0 and expect / PER_BUCKET > buckets then
+  resize(math.floor(expect / PER_BUCKET))
+end
+
 local out, changed = {seq}, {}
 for unit, old, new in string.gmatch(swaps, '(%S+) (%S+) (%S+) ') do
-  local bucket = bucket_of(unit)
-  local value = call('HGET', bucket, unit)
-  local meaning = effective[value]
-  if old == value or old == meaning then
-    if new == '0' then
+  local bucket, meaning = bucket_of(unit), '+'
+  if old == '0' and new ~= '0' and call('HSETNX', bucket, unit, new) == 1 then
+    entries = entries + 1
+  else
+    local value = call('HGET', bucket, unit)
+    if old ~= value and old ~= effective[value] then
+      meaning = effective[value]
+    elseif new == '0' then
       entries = entries - call('HDEL', bucket, unit)
     else
       entries = entries + call('HSET', bucket, unit, new)
     end
-    meaning, changed[#changed + 1] = '+', unit
   end
+  if meaning == '+' and announce == '1' then changed[#changed + 1] = unit end
   out[#out + 1] = meaning
 end
 save_table()
