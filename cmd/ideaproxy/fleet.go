@@ -9,7 +9,6 @@ import (
 	"sync/atomic"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
-	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
 )
@@ -25,13 +24,6 @@ func (f *fleet) servers() []*proxy.Server {
 		return *servers
 	}
 	return nil
-}
-
-func (f *fleet) pools() (pools []*pool.Pool) {
-	for _, s := range f.servers() {
-		pools = append(pools, s.Pool())
-	}
-	return pools
 }
 
 func (f *fleet) stats() (pools []stats.Pool) {

@@ -88,7 +88,7 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 		log.Info("stats listening", "addr", statsListener.Addr().String())
 	}
 	if adminListener != nil {
-		a := admin.Follow(adminListener, pools.pools, admin.Options{Token: adminToken(), Logger: log})
+		a := admin.Follow(adminListener, pools.servers, admin.Options{Token: adminToken(), Logger: log})
 		defer a.Close() // after the pools, so that /readyz says why they are going
 		context.AfterFunc(ctx, a.BeginShutdown)
 		log.Info("admin listening", "addr", adminListener.Addr().String(), "token", adminToken() != "")

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
 )
 
 // handler answers an error in JSON: a refusal with its status, any other with 503.
@@ -75,33 +76,33 @@ func (s *Server) target(r *http.Request, about scope) (target, error) {
 	case len(query.Get("key")) > maxKey:
 		return target{}, refuse(http.StatusBadRequest, "the key is over %d bytes", maxKey)
 	}
-	pools, err := s.choose(query.Get("pool"))
+	servers, err := s.choose(query.Get("pool"))
 	if err != nil {
 		return target{}, err
 	}
-	if len(pools) != 1 {
+	if len(servers) != 1 {
 		return target{}, refuse(http.StatusBadRequest, "name a pool with --pool or ?pool=: this proxy has %s", s.poolNames())
 	}
-	return target{pools[0], query.Get("key")}, nil
+	return target{servers[0].Pool(), query.Get("key")}, nil
 }
 
-// choose returns the named pool, or all of them if name is empty.
-func (s *Server) choose(name string) ([]*pool.Pool, error) {
-	pools := s.pools()
+// choose returns the named pool's server, or all of them if name is empty.
+func (s *Server) choose(name string) ([]*proxy.Server, error) {
+	servers := s.servers()
 	if name == "" {
-		return pools, nil
+		return servers, nil
 	}
-	i := slices.IndexFunc(pools, func(p *pool.Pool) bool { return p.Config.Name == name })
+	i := slices.IndexFunc(servers, func(server *proxy.Server) bool { return server.Pool().Config.Name == name })
 	if i < 0 {
 		return nil, refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, s.poolNames())
 	}
-	return pools[i : i+1], nil
+	return servers[i : i+1], nil
 }
 
 func (s *Server) poolNames() string {
 	var names []string
-	for _, p := range s.pools() {
-		names = append(names, p.Config.Name)
+	for _, server := range s.servers() {
+		names = append(names, server.Pool().Config.Name)
 	}
 	return strings.Join(names, ", ")
 }

@@ -3,6 +3,7 @@ package admin
 import (
 	"context"
 	"net/http"
+	"net/http/pprof"
 	"sync"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
@@ -11,7 +12,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-func (s *Server) routes() http.Handler {
+func (s *Server) routes(metrics http.Handler) http.Handler {
 	v1 := http.NewServeMux()
 	v1.Handle("GET /v1/status", handler(s.status))
 	v1.Handle("GET /v1/locate", handler(s.locate))
@@ -27,6 +28,20 @@ func (s *Server) routes() http.Handler {
 	mux.HandleFunc("GET /healthz", s.healthz)
 	mux.HandleFunc("GET /readyz", s.readyz)
 	mux.Handle("/v1/", s.guard(v1))
+	mux.Handle("GET /debug/pprof/", s.guard(profiles()))
+	if metrics != nil {
+		mux.Handle("GET /metrics", s.guard(metrics))
+	}
+	return mux
+}
+
+// profiles is pprof without its cmdline, since a command line may hold a secret.
+func profiles() http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc("/debug/pprof/", pprof.Index)
+	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
+	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	return mux
 }
 
@@ -35,16 +50,16 @@ func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	pools, err := s.choose(query.Get("pool"))
+	servers, err := s.choose(query.Get("pool"))
 	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
 	defer cancel()
-	status := Status{Pools: make([]pool.Status, len(pools))}
+	status := Status{Pools: make([]pool.Status, len(servers))}
 	var reading sync.WaitGroup
-	for i, p := range pools {
-		reading.Go(func() { status.Pools[i] = p.Status(ctx) })
+	for i, server := range servers {
+		reading.Go(func() { status.Pools[i] = server.Pool().Status(ctx) })
 	}
 	reading.Wait()
 	reply(w, http.StatusOK, status)

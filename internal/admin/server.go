@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
 )
 
 const (
@@ -24,17 +24,18 @@ var errStopping = errors.New("the proxy is shutting down")
 
 // Options set up a Server.
 type Options struct {
-	Token  string // if set, /v1 needs it of everyone; if not, /v1 answers loopback only
-	Logger *slog.Logger
+	Token   string       // if set, the guarded routes need it of everyone; if not, they answer loopback only
+	Metrics http.Handler // served at /metrics, if set
+	Logger  *slog.Logger
 }
 
 // Server is the admin server of one process's pools.
 type Server struct {
-	pools func() []*pool.Pool
-	token string
-	log   *slog.Logger
-	http  *http.Server
-	jobs  chan struct{} // a slot for each running job
+	servers func() []*proxy.Server
+	token   string
+	log     *slog.Logger
+	http    *http.Server
+	jobs    chan struct{} // a slot for each running job
 
 	life context.Context // every request's context ends with it
 	stop context.CancelCauseFunc
@@ -42,19 +43,19 @@ type Server struct {
 }
 
 // Start serves on a listener, which Close closes.
-func Start(listener net.Listener, pools []*pool.Pool, o Options) *Server {
-	return Follow(listener, func() []*pool.Pool { return pools }, o)
+func Start(listener net.Listener, servers []*proxy.Server, o Options) *Server {
+	return Follow(listener, func() []*proxy.Server { return servers }, o)
 }
 
 // Follow is Start for pools that a reload may replace: it asks for them at each request.
-func Follow(listener net.Listener, pools func() []*pool.Pool, o Options) *Server {
+func Follow(listener net.Listener, servers func() []*proxy.Server, o Options) *Server {
 	s := &Server{
-		pools: pools, token: o.Token, log: cmp.Or(o.Logger, slog.Default()),
+		servers: servers, token: o.Token, log: cmp.Or(o.Logger, slog.Default()),
 		jobs: make(chan struct{}, maxJobs), done: make(chan struct{}),
 	}
 	s.life, s.stop = context.WithCancelCause(context.Background())
 	s.http = &http.Server{
-		Handler:        s.routes(),
+		Handler:        s.routes(o.Metrics),
 		BaseContext:    func(net.Listener) context.Context { return s.life },
 		ReadTimeout:    ioTimeout,
 		WriteTimeout:   queryTimeout + ioTimeout,
@@ -94,7 +95,8 @@ func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 		return
 	}
 	var problems []string
-	for _, p := range s.pools() {
+	for _, server := range s.servers() {
+		p := server.Pool()
 		if err := p.Problem(); err != nil {
 			problems = append(problems, fmt.Sprintf("pool %s: %v", p.Config.Name, err))
 		}

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -8,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
@@ -19,11 +20,12 @@ func start(t *testing.T, token string, proxies ...*proxytest.Proxy) (*Server, Cl
 	if err != nil {
 		t.Fatal(err)
 	}
-	var pools []*pool.Pool
+	var servers []*proxy.Server
 	for _, p := range proxies {
-		pools = append(pools, p.Pool())
+		servers = append(servers, p.Server)
 	}
-	s := Start(listener, pools, Options{Token: token})
+	metrics := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "up 1") })
+	s := Start(listener, servers, Options{Token: token, Metrics: metrics})
 	t.Cleanup(s.Close)
 	return s, Client{Addr: listener.Addr().String(), Token: token}
 }

@@ -64,7 +64,7 @@ func (s *stage) open(ctx context.Context, o Options) error {
 		listener, err := net.Listen("tcp", addr)
 		if err == nil {
 			s.adminAddr = listener.Addr().String()
-			s.admin = admin.Start(listener, []*pool.Pool{s.proxy.Pool()}, admin.Options{Token: o.Token, Logger: o.Logger})
+			s.admin = admin.Start(listener, []*proxy.Server{s.proxy}, admin.Options{Token: o.Token, Logger: o.Logger})
 		}
 		return err
 	})
