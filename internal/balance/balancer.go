@@ -103,6 +103,13 @@ func (b *Balancer) Undo(id uint32, size int) {
 	b.ledger.undo(id, b.cost(size))
 }
 
+// Effort returns how many units Place has placed, and in how many rounds.
+func (b *Balancer) Effort() (placements, rounds int64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.ledger.placements, b.ledger.rounds
+}
+
 func (b *Balancer) cost(size int) uint64 {
 	if b.opts.Bytes {
 		return uint64(max(size, 1))

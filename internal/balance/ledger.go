@@ -40,6 +40,8 @@ type ledger struct {
 	recent float64 // placements since the last tick
 	rate   float64 // placements a tick, smoothed
 
+	placements, rounds int64 // of the router, for metrics
+
 	peers   []*peer
 	surveys surveys
 }
@@ -132,6 +134,7 @@ func (l *ledger) place(unit, cost uint64) (id uint32, ok bool) {
 		return 0, false
 	}
 	l.enter(p.Node, cost)
+	l.placements, l.rounds = l.placements+1, l.rounds+int64(p.Rounds)
 	return l.nodes[p.Node].ID, true
 }
 

@@ -66,6 +66,7 @@ func (t *tenure) fence(proxies []store.Proxy, needed []uint32) error {
 		}
 	}
 	for _, p := range proxies {
+		t.Tally.Fences.Add(1)
 		t.Logger.Warn("fenced a silent proxy", "proxy", p.Name, "nodes", len(done))
 		if len(done) < len(live) {
 			t.fenced[p] = done

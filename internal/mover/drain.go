@@ -37,6 +37,7 @@ func (m *Mover) Drain(ctx context.Context, name string, o MoveOptions, progress 
 	if err := m.holdReady(ctx, func(t *tenure) error { return t.leave(name, store.Draining) }); err != nil {
 		return l.report, err
 	}
+	defer m.Board.Clear()
 	if err := l.empty(n); err != nil {
 		return l.report, err
 	}

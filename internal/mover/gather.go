@@ -123,6 +123,7 @@ func (t *tenure) join(piles []*pile, g Gather) error {
 			}
 		}
 	}
+	t.Tally.Gathers.Add(1)
 	var pins []store.Swap
 	for _, p := range target.parcels {
 		if !p.entry.Pinned {

@@ -81,6 +81,7 @@ func (m *Mover) Rebalance(ctx context.Context, o MoveOptions, progress Progress)
 	if o.DryRun {
 		return l.report, nil
 	}
+	defer m.Board.Clear()
 	for _, s := range slices.Clone(l.shares) {
 		if err := l.shed(s.node); err != nil {
 			return l.report, err
@@ -263,7 +264,12 @@ func (l *leveller) carry(from store.Node, to *Share, batch []parcel, list lister
 		load := l.loadOf(p)
 		source.Load, to.Load, l.carried = source.Load-load, to.Load+load, l.carried+load
 	}
-	l.progress("moving "+l.report.Measure, l.carried, max(l.report.Planned, l.carried))
+	notice := Moving{Job: "rebalance", Proxy: l.Name, From: from.Name, To: to.Name, Done: l.carried, Total: max(l.report.Planned, l.carried)}
+	if l.draining != "" {
+		notice.Job = "drain"
+	}
+	l.Board.Post(notice)
+	l.progress("moving "+l.report.Measure, notice.Done, notice.Total)
 	due := l.started.Add(time.Duration(float64(l.report.Moved) / float64(l.Rate) * float64(time.Second)))
 	return sleep(l.ctx, time.Until(due))
 }

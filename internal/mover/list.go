@@ -108,7 +108,7 @@ type index struct {
 
 func (m *Mover) newIndex(c *node.Conn) (*index, error) {
 	x := &index{m: m, conn: c, groups: map[store.Unit][]string{}, seen: map[string]struct{}{}}
-	if _, plain := m.unit(""); plain && m.Naming.HashTag == "" {
+	if n := m.Naming; n.Bits == 64 && n.HashTag == "" && len(n.PinPrefixes) == 0 { // there are no groups
 		return x, nil
 	}
 	c.OnPush = func(push resp.Value) {
@@ -122,6 +122,21 @@ func (m *Mover) newIndex(c *node.Conn) (*index, error) {
 	c.Send("CLIENT", "TRACKING", "ON", "BCAST")
 	_, err := c.ReceiveN(2)
 	return x, err
+}
+
+// indexOf scans a node for the keys of one group.
+func (m *Mover) indexOf(c *node.Conn, u store.Unit) (*index, error) {
+	x, err := m.newIndex(c)
+	if err != nil {
+		return nil, err
+	}
+	x.groups[u], x.closed = []string{}, true
+	return x, scan(c, func(keys []string) error {
+		for _, key := range keys {
+			x.add(key)
+		}
+		return nil
+	})
 }
 
 func (x *index) add(key string) {

@@ -90,6 +90,7 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	if _, err := t.lease.Apply(t.ctx, store.Update{Journal: j.encode(), Moved: keys}); err != nil {
 		return nil, err
 	}
+	t.Tally.Moved.Add(int64(len(keys)))
 	t.reached(Committed)
 	if _, err := dst.Do("PING"); err != nil { // a last chance to see that it restarted
 		return nil, onNode(to, err)

@@ -30,6 +30,8 @@ type Options struct {
 	Dialer node.Dialer
 	Bytes  bool // level bytes rather than keys
 	Logger *slog.Logger
+	Tally  *Tally
+	Board  Board
 	Tuning
 }
 

@@ -49,6 +49,9 @@ func (m *Mover) Sweep(ctx context.Context, dryRun bool, progress Progress) (repo
 	if err != nil {
 		return report, err
 	}
+	if !dryRun {
+		defer func() { m.Tally.Swept.Add(report.Dropped) }()
+	}
 	live := nodes.Live()
 	// Dirty nodes first: once its entry is dropped, a stray would pass for an orphan, and be served.
 	for i, err := range m.visit(ctx, live, func(i int, c *node.Conn) error {

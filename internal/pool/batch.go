@@ -90,12 +90,15 @@ func (p *Pool) Resolve(b *Batch) {
 	if b.seq, b.Err = p.ask(b.store, b.queries); b.Err == nil {
 		b.Err = p.claimTogether(b)
 	}
+	won := 0
 	for i, q := range b.queries {
-		if q.Claim != 0 && !q.Won && b.sizes[i] > 0 {
+		if q.Won {
+			won++
+		} else if q.Claim != 0 && b.sizes[i] > 0 {
 			p.balancer.Undo(q.Claim, b.sizes[i])
 		}
 	}
-	if b.Err != nil {
+	if p.counters.resolved(len(b.queries), won); b.Err != nil {
 		return
 	}
 	p.caching.Lock()
@@ -117,7 +120,9 @@ func (p *Pool) ask(s *store.Store, queries []store.Query) (seq uint64, err error
 	ctx, cancel := context.WithTimeout(p.ctx, allowed)
 	defer cancel()
 	for range 2 {
+		start := time.Now()
 		seq, err = s.Resolve(ctx, queries)
+		p.counters.called(start, err)
 		if err == nil || ctx.Err() != nil || errors.Is(err, store.ErrRebuilding) || errors.Is(err, store.ErrStale) {
 			break
 		}

@@ -37,12 +37,13 @@ type Status struct {
 	Distribution string `json:"distribution"`
 	Balance      string `json:"balance"` // "keys" or "bytes"
 	// Gap is how far the fullest active node is over its share, in the measure of Balance.
-	Gap        float64      `json:"gap"`
-	Entries    int64        `json:"entries"`
-	CacheKeys  int          `json:"cache_keys"`
-	CacheBytes int          `json:"cache_bytes"`
-	Proxies    []string     `json:"proxies"`
-	Nodes      []NodeStatus `json:"nodes"`
+	Gap        float64       `json:"gap"`
+	Entries    int64         `json:"entries"`
+	CacheKeys  int           `json:"cache_keys"`
+	CacheBytes int           `json:"cache_bytes"`
+	Proxies    []string      `json:"proxies"`
+	Nodes      []NodeStatus  `json:"nodes"`
+	Moving     *mover.Moving `json:"moving,omitempty"`
 }
 
 // NodeStatus is one node of a Status.
@@ -65,6 +66,7 @@ func (p *Pool) Status(ctx context.Context) Status {
 			s.Proxies = append(s.Proxies, proxy.Name)
 		}
 		slices.Sort(s.Proxies)
+		s.Moving = p.moving(ctx)
 	}
 	err := p.Problem()
 	if s.Ready = err == nil; !s.Ready {

@@ -51,6 +51,8 @@ type Pool struct {
 	dialer    node.Dialer
 	balancer  *balance.Balancer
 	followers []Follower
+	counters  counters
+	tally     mover.Tally
 
 	ctx     context.Context
 	cancel  context.CancelFunc
