@@ -33,6 +33,31 @@ read: the entry of a deleted key stays until the next sweep.`,
 	}.bind(cmd, &o)
 }
 
+func moveCommand() *cobra.Command {
+	var o operator
+	cmd := &cobra.Command{
+		Use:   "move KEY NODE",
+		Short: "Move a key to a node, and keep it there",
+		Long: `Move KEY to NODE while clients carry on, with every key that shares its hash
+tag or pin prefix. Use it on the hot and big keys that status lists.
+A rebalance then leaves the key where it is, unless given --pinned.`,
+		Example: `  ideaproxy move user:42 n1
+  ideaproxy move --quoted '"two words\x00"' n1`,
+		ValidArgsFunction: o.completeNode(1),
+	}
+	o.takesKey(cmd)
+	return operation[pool.Location]{
+		call: func(ctx context.Context, args []string) (pool.Location, error) {
+			key, err := o.key(args[0])
+			if err != nil {
+				return pool.Location{}, err
+			}
+			return o.Move(ctx, key, args[1])
+		},
+		show: func(w io.Writer, at pool.Location, _ []string) { o.showLocation(w, at) },
+	}.bind(cmd, &o)
+}
+
 func resolveCommand() *cobra.Command {
 	var o operator
 	cmd := &cobra.Command{
@@ -42,6 +67,7 @@ func resolveCommand() *cobra.Command {
 Use it on the conflicts, strays and duplicates that check lists.`,
 		Example: `  ideaproxy resolve user:42 n1
   ideaproxy resolve --quoted '"two words\x00"' n1`,
+		ValidArgsFunction: o.completeNode(1),
 	}
 	o.takesKey(cmd)
 	return operation[pool.Location]{

@@ -40,7 +40,9 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
 	})
 	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), adoptCommand(), nodeCommand(),
-		rebalanceCommand(), sweepCommand(), checkCommand(), resolveCommand(), placerCommand())
+		rebalanceCommand(), moveCommand(), sweepCommand(), checkCommand(), resolveCommand(), placerCommand())
+	addHelpAndCompletion(root)
+	answerVersion(root)
 	return root
 }
 

@@ -63,7 +63,8 @@ func drainCommand() *cobra.Command {
 		Long: `Move a node's keys to the other nodes while clients carry on, and retire it.
 If the drain is stopped, the node takes no new keys: run it again to finish,
 or call it off with node add.`,
-		Example: "  ideaproxy node drain n0 --dry-run\n  ideaproxy node drain n0 --rate 20000",
+		Example:           "  ideaproxy node drain n0 --dry-run\n  ideaproxy node drain n0 --rate 20000",
+		ValidArgsFunction: o.completeNode(0),
 	}
 	moveFlags(cmd, &options, "warn of keys over `N` bytes")
 	cmd.Flags().BoolVar(&options.Force, "force", false, "LOSE the node's keys: retire it without contacting it")

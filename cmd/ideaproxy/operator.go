@@ -42,18 +42,19 @@ func (op operation[Result]) bind(cmd *cobra.Command, o *operator) *cobra.Command
 	flags.StringVar(&o.Addr, "admin-addr", admin.DefaultAddr, "the proxy's admin `HOST:PORT`")
 	flags.StringVar(&o.Pool, "pool", "", "the pool's `NAME`, if the proxy has several")
 	flags.BoolVar(&o.json, "json", false, "print the result as JSON")
+	_ = cmd.RegisterFlagCompletionFunc("pool", o.completePool) // fails only for an unknown flag
+	if cmd.ValidArgsFunction == nil {
+		cmd.ValidArgsFunction = cobra.NoFileCompletions
+	}
 	cmd.Args = argsAsInUse
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := checkAddr("--admin-addr", o.Addr); err != nil {
+		if err := o.aim(); err != nil {
 			return err
-		}
-		if strings.HasPrefix(o.Addr, ":") { // as the proxy may have been given it
-			o.Addr = "127.0.0.1" + o.Addr
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 		defer stop()
 		meter := newMeter(os.Stderr)
-		o.Token, o.Progress = adminToken(), meter.show
+		o.Progress = meter.show
 		result, err := op.call(ctx, args)
 		meter.clear()
 		if err == nil {
@@ -65,6 +66,18 @@ func (op operation[Result]) bind(cmd *cobra.Command, o *operator) *cobra.Command
 		return err
 	}
 	return cmd
+}
+
+// aim readies the client, once the flags are parsed.
+func (o *operator) aim() error {
+	if err := checkAddr("--admin-addr", o.Addr); err != nil {
+		return err
+	}
+	if strings.HasPrefix(o.Addr, ":") { // as the proxy may have been given it
+		o.Addr = "127.0.0.1" + o.Addr
+	}
+	o.Token = adminToken()
+	return nil
 }
 
 func (op operation[Result]) print(result Result, args []string, asJSON bool) error {

@@ -58,6 +58,22 @@ func TestAddRebalanceDrainSweep(t *testing.T) {
 	p.do("check").exits(0, "Checked 1198 keys: 0 problems")
 }
 
+func TestMove(t *testing.T) {
+	t.Parallel()
+	rig, p, addr := filledPool(t, 2, 10)
+	const odd = "two words\xff"
+	c := proxytest.Dial(t, addr)
+	c.Do("SET", odd, "v")
+	other := 1 - rig.Holders(odd)[0]
+
+	p.do("move", "--quoted", `"two words\xff"`, proxytest.Name(other)).exits(0, "is on "+proxytest.Name(other))
+	if holders := rig.Holders(odd); !slices.Equal(holders, []int{other}) || c.Do("GET", odd) != proxytest.Bulk("v") {
+		t.Errorf("after the move to node %d it is on %v", other, holders)
+	}
+	p.do("move", "key:1", "n9").exits(1, `"n9"`)
+	p.do("move", "absent", "n0").exits(1, "no key absent")
+}
+
 func TestCheckSaysHowToResolveWhatItFinds(t *testing.T) {
 	rig, p, addr := filledPool(t, 2, 10)
 	const odd = "two words\x00\x1b[2J"

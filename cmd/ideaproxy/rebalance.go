@@ -21,7 +21,7 @@ clients carry on. It is safe to stop, and to run again.`,
 		Example: "  ideaproxy rebalance --dry-run\n  ideaproxy rebalance --rate 20000",
 	}
 	moveFlags(cmd, &options, "leave keys over `N` bytes where they are")
-	cmd.Flags().BoolVar(&options.Pinned, "pinned", false, "move keys that a command gathered, too")
+	cmd.Flags().BoolVar(&options.Pinned, "pinned", false, "move keys that a command gathered, or that were moved by hand, too")
 	return operation[mover.MoveReport]{
 		call: func(ctx context.Context, _ []string) (mover.MoveReport, error) { return o.Rebalance(ctx, options) },
 		show: func(w io.Writer, r mover.MoveReport, _ []string) {
@@ -31,7 +31,7 @@ clients carry on. It is safe to stop, and to run again.`,
 				fmt.Fprintf(w, "Moved %s.\n", amount(r.Moved, "keys"))
 			}
 			if r.Pinned > 0 {
-				fmt.Fprintf(w, "Passed over %s that commands had gathered; --pinned moves those too.\n", amount(r.Pinned, "keys"))
+				fmt.Fprintf(w, "Passed over %s that commands had gathered or `move` had placed; --pinned moves those too.\n", amount(r.Pinned, "keys"))
 			}
 			showShares(w, r)
 			showFindings(w, r.Findings)

@@ -115,6 +115,18 @@ type checkRequest struct {
 
 func (checkRequest) validate() error { return nil }
 
+// moveRequest has its key in the query, as a resolveRequest does.
+type moveRequest struct {
+	Node string `json:"node"`
+}
+
+func (r moveRequest) validate() error {
+	if r.Node == "" {
+		return errors.New("name the node to move the key to")
+	}
+	return nil
+}
+
 // resolveRequest has no key: JSON cannot hold every string of bytes, and a query can.
 type resolveRequest struct {
 	Node string `json:"node"`

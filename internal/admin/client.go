@@ -70,6 +70,11 @@ func (c Client) Check(ctx context.Context, fix bool) (mover.CheckReport, error) 
 	return runJob[mover.CheckReport](ctx, c, "/v1/check", url.Values{}, checkRequest{fix})
 }
 
+// Move takes a key to a node, and returns where the key then lives.
+func (c Client) Move(ctx context.Context, key, node string) (pool.Location, error) {
+	return runJob[pool.Location](ctx, c, "/v1/move", url.Values{"key": {key}}, moveRequest{node})
+}
+
 // Resolve keeps one node's copy of a key, and returns where the key then lives.
 func (c Client) Resolve(ctx context.Context, key, node string) (pool.Location, error) {
 	return runJob[pool.Location](ctx, c, "/v1/resolve", url.Values{"key": {key}}, resolveRequest{node})

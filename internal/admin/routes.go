@@ -22,6 +22,7 @@ func (s *Server) routes(metrics http.Handler) http.Handler {
 	v1.Handle("POST /v1/sweep", serveJob(s, wholePool, sweep))
 	v1.Handle("POST /v1/adopt", serveJob(s, wholePool, adopt))
 	v1.Handle("POST /v1/check", serveJob(s, wholePool, check))
+	v1.Handle("POST /v1/move", serveJob(s, oneKey, move))
 	v1.Handle("POST /v1/resolve", serveJob(s, oneKey, resolve))
 
 	mux := http.NewServeMux()
@@ -106,6 +107,13 @@ func adopt(ctx context.Context, j job, r dryRunRequest) (mover.AdoptReport, erro
 
 func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error) {
 	return j.mover.Check(ctx, r.Fix, j.progress)
+}
+
+func move(ctx context.Context, j job, r moveRequest) (pool.Location, error) {
+	if err := j.mover.Move(ctx, j.key, r.Node); err != nil {
+		return pool.Location{}, err
+	}
+	return j.pool.Locate(ctx, j.key)
 }
 
 func resolve(ctx context.Context, j job, r resolveRequest) (pool.Location, error) {

@@ -114,6 +114,9 @@ func TestWhoIsAnswered(t *testing.T) {
 		{"a rebound name", open, "GET /v1/status", []string{"Host", "localhost.example:2"}, 403},
 		{"another site's read", open, "GET /v1/status", []string{"Sec-Fetch-Site", "cross-site"}, 403},
 		{"another site's job", open, "POST /v1/sweep", []string{"Origin", "http://site.example"}, 403},
+		{"a rebound name's job", open, "POST /v1/sweep", []string{"Host", "site.example:2", "Origin", "http://site.example:2"}, 403},
+		{"another port's job", open, "POST /v1/sweep", []string{"Origin", "http://127.0.0.1:3"}, 403},
+		{"a sandboxed frame's job", open, "POST /v1/sweep", []string{"Origin", "null"}, 403},
 		{"a form", open, "POST /v1/sweep", []string{"Content-Type", "text/plain"}, 415},
 		{"a link to a job", open, "GET /v1/sweep", nil, 405},
 		{"no token", locked, "GET /v1/status", nil, 401},
@@ -125,6 +128,34 @@ func TestWhoIsAnswered(t *testing.T) {
 		if code, body := ask(tc.server, tc.line, "{}", tc.headers...); code != tc.want {
 			t.Errorf("%s: got %d %s, want %d", tc.name, code, body, tc.want)
 		}
+	}
+}
+
+func TestMetricsAndProfilesAreGuarded(t *testing.T) {
+	t.Parallel()
+	p := proxytest.New(t, 1).Start()
+	open, _ := start(t, "", p)
+	locked, _ := start(t, "s3cret", p)
+	for _, line := range []string{"GET /metrics", "GET /debug/pprof/", "GET /debug/pprof/heap", "GET /debug/pprof/symbol"} {
+		for _, tc := range []struct {
+			server  *Server
+			headers []string
+			want    int
+		}{
+			{open, nil, 200},
+			{open, []string{"Peer", "192.0.2.1:1"}, 403},
+			{open, []string{"Host", "rebound.example:2", "Sec-Fetch-Site", "same-origin"}, 403},
+			{open, []string{"Sec-Fetch-Site", "same-site"}, 403},
+			{locked, nil, 401},
+			{locked, []string{"Authorization", "Bearer s3cret", "Peer", "192.0.2.1:1"}, 200},
+		} {
+			if code, _ := ask(tc.server, line, "", tc.headers...); code != tc.want {
+				t.Errorf("%s with %q: got %d, want %d", line, tc.headers, code, tc.want)
+			}
+		}
+	}
+	if code, body := ask(open, "GET /debug/pprof/cmdline", ""); code != 404 {
+		t.Errorf("cmdline: got %d %s", code, body)
 	}
 }
 
@@ -148,6 +179,7 @@ func TestBadRequestsAreRefusedByName(t *testing.T) {
 		{"POST /v1/node/add", `{"server":"nonsense"}`, 400, "server: "},
 		{"POST /v1/node/drain", `{}`, 400, "name the node"},
 		{"POST /v1/resolve", `{"node":"n0"}`, 400, `\"key\" is missing`},
+		{"POST /v1/move?key=k", `{}`, 400, "name the node"},
 		{"GET /v1/locate?key=a&key=b", ``, 400, "twice"},
 		{"GET /v1/locate?key=%zz", ``, 400, "query: "},
 		{"GET /v1/locate?key=" + strings.Repeat("k", maxKey+1), ``, 400, "key is over"},
