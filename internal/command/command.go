@@ -26,6 +26,7 @@ const (
 // Spec describes one command. Specs are shared and must not be changed.
 type Spec struct {
 	Name    string // lower case; "object|encoding" for a subcommand
+	ID      int    // into Names; 0 for a command that is not in the table
 	Arity   int    // len(args), or -n for at least n
 	Kind    Kind
 	Write   bool // Redis's own flag, which scripts do not carry

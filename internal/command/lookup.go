@@ -29,6 +29,15 @@ func Lookup(args [][]byte) *Spec {
 	return s
 }
 
+// Names returns the name of each Spec.ID, with "other" for 0.
+func Names() []string {
+	names := []string{"other"}
+	for _, r := range table {
+		names = append(names, r.name)
+	}
+	return names
+}
+
 // slotOf returns the slot that holds name, or the empty one where it belongs.
 func slotOf(index *[slots]*Spec, name []byte) uint32 {
 	var h uint32
@@ -42,9 +51,9 @@ func slotOf(index *[slots]*Spec, name []byte) uint32 {
 }
 
 func buildIndex() (index [slots]*Spec) {
-	for _, r := range table {
+	for i, r := range table {
 		s := &Spec{
-			Name: r.name, Arity: r.arity, Kind: r.kind,
+			Name: r.name, ID: i + 1, Arity: r.arity, Kind: r.kind,
 			Write: r.effect&writes != 0, Creates: r.effect&mayCreate != 0,
 			keys: r.keys, timeout: r.timeout,
 		}

@@ -41,6 +41,7 @@ type backend struct {
 	dialErr  error
 	redialAt time.Duration
 	retired  bool // out of the view; it closes when its replies are in
+	finished bool // closed for good
 
 	// Of a shared connection.
 	private int
@@ -94,29 +95,31 @@ func (l *loop) backendOf(id uint32) *backend {
 
 // tendBackends times out, redials and retires connections.
 func (l *loop) tendBackends() {
-	// A copy, because tending one backend may look through the others.
-	l.backends = slices.DeleteFunc(slices.Clone(l.backends), func(b *backend) bool {
-		switch {
-		case b.retired:
-			if b.blocked == nil || b.blocked.interrupted {
-				l.expire(b, l.pool.Patience)
-			}
-		case b.blocked == nil || b.blocked.interrupted:
-			l.expire(b, l.pool.Config.Timeout)
-		default:
-			l.expire(b, 0)
-		}
+	for _, b := range l.backends {
+		l.expire(b, l.timeoutOf(b))
 		switch {
 		case b.shared != nil:
-			return l.tendPrivate(b)
+			b.finished = l.tendPrivate(b)
 		case b.retired && b.head == nil && b.private == 0:
 			l.disconnect(b, "")
-			return true
+			b.finished = true
 		case b.node.Link.Err() == nil:
 			l.connect(b)
 		}
-		return false
-	})
+	}
+	// Only now, because tending one backend may look through the others.
+	l.backends = slices.DeleteFunc(l.backends, func(b *backend) bool { return b.finished })
+}
+
+// timeoutOf is how long a node may be silent on a connection, or 0 for ever.
+func (l *loop) timeoutOf(b *backend) time.Duration {
+	switch {
+	case b.blocked != nil && !b.blocked.interrupted:
+		return 0
+	case b.retired:
+		return l.pool.Patience
+	}
+	return l.pool.Config.Timeout
 }
 
 // expire closes a connection whose server has been replaced, or has been silent for the timeout, if there is one.

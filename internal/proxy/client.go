@@ -37,6 +37,8 @@ type client struct {
 
 	// The command at the front of in.
 	size     int
+	command  *command.Spec // nil if it is unknown
+	began    time.Duration // when it was first tried; 0 if it has not been
 	held     bool          // it cannot go yet
 	until    until         // what it waits for
 	since    time.Duration // when that began; 0 if it has not waited
@@ -133,13 +135,17 @@ func (l *loop) serve(c *client) {
 		}
 		var err error
 		if c.size, err = c.parser.Parse(c.in.bytes(), &l.cmd); err != nil {
+			c.command, c.began = nil, l.now
 			l.replyError(c, "ERR "+err.Error())
 			c.quit, c.malformed = true, true
 		}
 		if c.size == 0 {
 			return
 		}
-		h := c.verdict
+		if c.began == 0 {
+			c.began = l.now
+		}
+		h, before := c.verdict, c.inFlight
 		if c.verdict, c.impatient = nil, false; h == nil {
 			h = l.dispatch(c)
 		}
@@ -147,14 +153,27 @@ func (l *loop) serve(c *client) {
 			c.held = true
 			return
 		}
+		if h == nil {
+			if l.sampler.skip--; l.sampler.skip < 0 || c.size >= largeReply {
+				l.sample(c, c.dueSince(before))
+			}
+		}
 		l.advance(c, c.size)
 	}
+}
+
+// dueSince returns the request that has been added since so many were in flight, unless it is answered.
+func (c *client) dueSince(inFlight int) *request {
+	if c.inFlight > inFlight && !c.tail.done {
+		return c.tail
+	}
+	return nil
 }
 
 // advance drops the command at the front, which is done with.
 func (l *loop) advance(c *client, size int) {
 	l.stock.consume(&c.in, size)
-	c.since, c.gathers, c.covered, c.expired = 0, 0, c.covered-size, c.expired-size
+	c.began, c.since, c.gathers, c.covered, c.expired = 0, 0, 0, c.covered-size, c.expired-size
 	if c.endGather(); c.blocked != nil || c.blockOn != nil {
 		c.blocked = nil
 		l.giveBack(&c.blockOn)

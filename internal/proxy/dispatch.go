@@ -16,11 +16,11 @@ var holdForAuth = refuse("NOAUTH Authentication required.")
 // dispatch answers or sends l.cmd, or else says why it cannot, having done nothing.
 func (l *loop) dispatch(c *client) *hold {
 	args := l.cmd.Args
-	if len(args) == 0 {
+	if c.command = nil; len(args) == 0 {
 		return nil
 	}
 	spec := l.specOf(args)
-	switch {
+	switch c.command = spec; {
 	case spec == nil:
 		return l.learn(c)
 	case !spec.ArityOK(len(args)):

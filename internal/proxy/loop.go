@@ -53,6 +53,7 @@ type loop struct {
 	handover  *handover
 	stats     Stats
 	nodeStats map[string]*NodeStats
+	sampler   sampler
 
 	// Reused from one command to the next.
 	cmd     resp.Command
@@ -69,6 +70,7 @@ func newLoop(s *Server) (*loop, error) {
 	}
 	l := &loop{server: s, pool: s.Pool(), poller: poller, view: s.Pool().View(), clients: map[*client]struct{}{}}
 	l.lookups, l.learnt, l.nodeStats = newLookups(), map[string]*command.Spec{}, map[string]*NodeStats{}
+	l.stats.Commands = make([]CommandStats, len(commandNames))
 	return l, nil
 }
 
@@ -156,6 +158,7 @@ func (l *loop) tick() {
 			l.trimmed = 0
 			go debug.FreeOSMemory()
 		}
+		l.sampler.fade(l.now)
 		l.free = nil
 		// These point into buffers, and may be as long as the largest command.
 		l.cmd, l.keys, l.scratch, l.split, l.lookups.members = resp.Command{}, nil, nil, splitter{}, nil

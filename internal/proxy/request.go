@@ -3,6 +3,7 @@ package proxy
 import (
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -16,6 +17,10 @@ type request struct {
 	behind *request // in the backend's queue
 	sent   time.Duration
 	size   int64
+
+	command *command.Spec
+	began   time.Duration
+	key     *keyName // if it is sampled
 
 	done  bool
 	reply buffer // once done, while earlier replies are still due
@@ -45,7 +50,7 @@ func (l *loop) recycle(r *request) {
 // expect takes the next place in a client's order of replies.
 func (l *loop) expect(c *client) *request {
 	r := l.newRequest()
-	r.client, r.sent = c, l.now
+	r.client, r.sent, r.command, r.began = c, l.now, c.command, c.began
 	if c.head == nil {
 		c.head = r
 	} else {
@@ -63,6 +68,16 @@ func (l *loop) deliver(r *request, reply []byte) {
 		then(reply)
 		return
 	}
+	if r.client != nil {
+		l.count(r.command, r.began, reply)
+	}
+	if r.key != nil {
+		l.sampler.weigh(r.key, max(int(r.size), len(reply)), l.now)
+	}
+	l.pass(r, reply)
+}
+
+func (l *loop) pass(r *request, reply []byte) {
 	c := r.client
 	if c != nil && (c.overrun || !c.open || c.out.len()+c.queued > maxReplies) {
 		c.overrun, reply = c.open, nil
@@ -106,10 +121,16 @@ func (l *loop) output(c *client, data []byte) {
 
 // reply answers the client's current command from the proxy itself.
 func (l *loop) reply(c *client, reply []byte) {
+	l.count(c.command, c.began, reply)
+	l.push(c, reply)
+}
+
+// push sends data after every reply that is due.
+func (l *loop) push(c *client, data []byte) {
 	if c.head == nil {
-		l.output(c, reply)
+		l.output(c, data)
 	} else {
-		l.deliver(l.expect(c), reply)
+		l.pass(l.expect(c), data)
 	}
 }
 

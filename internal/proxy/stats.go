@@ -1,15 +1,32 @@
 package proxy
 
-import "time"
+import (
+	"slices"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/command"
+)
+
+var commandNames = command.Names()
 
 // Stats are a server's counters since it started, and its queues now.
 type Stats struct {
+	Requests, Errors                int64 // commands answered, and those of them with an error, the proxy's or a node's
+	CacheHits                       int64 // keys routed without asking the directory
 	ClientEOF, ClientErr            int64 // how clients left
 	ClientConnections, TotalClients int64
 	ServerEjects                    int64
 	ForwardError                    int64 // commands that the proxy failed for want of a node or an entry
 	Fragments                       int64 // parts of split commands
 	Nodes                           []NodeStats
+	Commands                        []CommandStats // those that have been used
+}
+
+// CommandStats are the counters of one command.
+type CommandStats struct {
+	Name    string // from the command table, or "other"
+	Errors  int64
+	Latency Latency // from its turn in its client's pipeline to its reply
 }
 
 // NodeStats are the counters of one node.
@@ -20,8 +37,10 @@ type NodeStats struct {
 	EjectedAt                     time.Time // the last time
 	Requests, RequestBytes        int64
 	Responses, ResponseBytes      int64
-	InQueue, InQueueBytes         int64 // not yet written to the node
-	OutQueue, OutQueueBytes       int64 // written, and not yet answered
+	InQueue, InQueueBytes         int64   // not yet written to the node
+	OutQueue, OutQueueBytes       int64   // written, and not yet answered
+	Errors                        int64   // error replies, and commands lost with a connection
+	Latency                       Latency // of commands that do not block
 }
 
 // Stats adds up what each loop has counted by itself.
@@ -34,7 +53,15 @@ func (s *Server) Stats() Stats {
 		total.Nodes[i], byName[h.Name] = NodeStats{Name: h.Name, EjectedAt: h.EjectedAt}, &total.Nodes[i]
 		total.ServerEjects += h.Ejections
 	}
+	total.Commands = make([]CommandStats, len(commandNames))
 	s.onEachLoop(func(l *loop) {
+		total.CacheHits += l.stats.CacheHits
+		for id := range l.stats.Commands {
+			counted, sum := &l.stats.Commands[id], &total.Commands[id]
+			sum.Name, sum.Errors = commandNames[id], sum.Errors+counted.Errors
+			sum.Latency.add(&counted.Latency)
+			total.Requests, total.Errors = total.Requests+counted.Latency.Count(), total.Errors+counted.Errors
+		}
 		total.ClientEOF, total.ClientErr = total.ClientEOF+l.stats.ClientEOF, total.ClientErr+l.stats.ClientErr
 		total.ForwardError, total.Fragments = total.ForwardError+l.stats.ForwardError, total.Fragments+l.stats.Fragments
 		for name, counted := range l.nodeStats {
@@ -48,7 +75,20 @@ func (s *Server) Stats() Stats {
 			}
 		}
 	})
+	total.Commands = slices.DeleteFunc(total.Commands, func(c CommandStats) bool { return c.Latency.Count() == 0 })
 	return total
+}
+
+// count notes the reply to a client's command.
+func (l *loop) count(spec *command.Spec, began time.Duration, reply []byte) {
+	counted := &l.stats.Commands[0]
+	if spec != nil {
+		counted = &l.stats.Commands[spec.ID]
+	}
+	counted.Latency.observe(l.now - began)
+	if len(reply) > 0 && reply[0] == '-' {
+		counted.Errors++
+	}
 }
 
 func (n *NodeStats) add(o *NodeStats) {
@@ -56,6 +96,8 @@ func (n *NodeStats) add(o *NodeStats) {
 	n.Connections, n.TotalConnections = n.Connections+o.Connections, n.TotalConnections+o.TotalConnections
 	n.Requests, n.RequestBytes = n.Requests+o.Requests, n.RequestBytes+o.RequestBytes
 	n.Responses, n.ResponseBytes = n.Responses+o.Responses, n.ResponseBytes+o.ResponseBytes
+	n.Errors += o.Errors
+	n.Latency.add(&o.Latency)
 }
 
 func (n *NodeStats) addQueues(b *backend) {

@@ -149,7 +149,7 @@ func (l *loop) hear(lane *lane, push []byte) {
 	}
 	for c := range lane.topics[topic{form(prefix), string(v.Elems[1].Text)}] {
 		if push[0] = c.pushKind(); c.subscriber.joining {
-			l.reply(c, push)
+			l.push(c, push)
 		} else {
 			l.output(c, push)
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"strconv"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/poll"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
@@ -112,11 +113,22 @@ func (l *loop) receive(b *backend) error {
 		case b.head.skip > 0:
 			b.head.skip--
 		default:
+			b.count(l.now, reply)
 			l.deliver(b.pop(), reply)
 		}
 		l.stock.consume(&b.in, size)
 	}
 	return b.fault
+}
+
+// count notes the reply to the oldest command.
+func (b *backend) count(now time.Duration, reply []byte) {
+	if b.blocked == nil {
+		b.stats.Latency.observe(now - b.head.sent)
+	}
+	if reply[0] == '-' {
+		b.stats.Errors++
+	}
 }
 
 func (b *backend) pop() *request {
@@ -153,6 +165,7 @@ func (l *loop) disconnect(b *backend, message string) {
 	}
 	reply := resp.AppendError(nil, message+"; the command may or may not have run")
 	for b.head != nil {
+		b.count(l.now, reply)
 		l.deliver(b.pop(), reply)
 	}
 }
