@@ -1,9 +1,18 @@
 PKG ?= ./...
+VERSION ?= $(shell scripts/version)
+TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 
-.PHONY: build demo test lint soak bench redis clients
+.PHONY: build dist dist-check demo test lint soak bench redis clients
 
 build:
-	CGO_ENABLED=0 go build -o bin/ideaproxy ./cmd/ideaproxy
+	CGO_ENABLED=0 go build -ldflags '-X main.stamp=$(VERSION)' -o bin/ideaproxy ./cmd/ideaproxy
+
+# make dist TARGETS=linux-arm64 VERSION=1.2.0
+dist:
+	packaging/dist '$(VERSION)' $(TARGETS)
+
+dist-check: redis
+	packaging/check
 
 # make demo ARGS=--once
 demo: redis build
