@@ -200,7 +200,7 @@ func TestStatsCountWhatHappened(t *testing.T) {
 	redistest.Eventually(t, "a request in flight", func() bool { return p.Stats().Nodes[0].OutQueue == 1 })
 	stats := p.Stats()
 	got := stats.Nodes[0]
-	got.Connections, got.TotalConnections = 0, 0
+	got.Connections, got.TotalConnections, got.Latency = 0, 0, proxy.Latency{}
 	want := proxy.NodeStats{Name: "n0", Requests: 2, RequestBytes: 21 + 20, Responses: 1, ResponseBytes: 11, OutQueue: 1, OutQueueBytes: 20}
 	if got != want || stats.Fragments != 2 || stats.ClientConnections != 1 {
 		t.Errorf("%+v", stats)
