@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
 )
 
 const (
@@ -22,14 +24,14 @@ const (
 
 var hostName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}$`)
 
-// ParseServer reads "HOST:PORT:WEIGHT [NAME]" or "/socket/path:WEIGHT [NAME]".
-// A server without a name gets the one twemproxy would give it.
+// ParseServer reads "HOST:PORT:WEIGHT", "/socket/path:WEIGHT" or "sentinel/MASTER:WEIGHT",
+// then an optional name. A server without a name gets the one twemproxy would give it.
 func ParseServer(line string) (Server, error) {
 	where, name := cutLastWord(line)
 	where, weight := cutLast(where, ":")
 	s, err := parseServerAddr(where)
 	if err != nil {
-		return Server{}, fmt.Errorf("%w: write HOST:PORT:WEIGHT or /socket/path:WEIGHT, then an optional name, as in `10.0.0.1:6379:1 n1`", err)
+		return Server{}, fmt.Errorf("%w: write HOST:PORT:WEIGHT, /socket/path:WEIGHT or sentinel/MASTER:WEIGHT, then an optional name, as in `10.0.0.1:6379:1 n1`", err)
 	}
 	var ok bool
 	if s.Weight, ok = number(weight, 1, maxWeight); !ok {
@@ -48,6 +50,9 @@ func ParseServer(line string) (Server, error) {
 func parseServerAddr(text string) (Server, error) {
 	if strings.HasPrefix(text, "/") {
 		return Server{Name: text + ":", Addr: text}, checkSocketPath(text)
+	}
+	if name, ok := node.MasterName(text); ok {
+		return Server{Name: name, Addr: text}, checkMasterName(name)
 	}
 	if !strings.Contains(text, ":") {
 		return Server{}, errors.New("the port or the weight is missing")

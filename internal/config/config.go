@@ -29,7 +29,14 @@ type Pool struct {
 	Servers            []Server
 	HashTag            string        // two bytes, or empty
 	Timeout            time.Duration // 0: none
-	RedisAuth          string
+	RedisAuth          string        // the password of clients and nodes that have none of their own
+	ClientLogin        Login
+	NodeLogin          Login
+	SentinelLogin      Login
+	ClientTLS          *TLS // nil: none
+	NodeTLS            *TLS // for their Sentinels too
+	DirectoryTLS       *TLS
+	Sentinels          []string // host:port of those that watch the nodes
 	RedisDB            int
 	ClientConnections  int // 0: no limit
 	AutoEjectHosts     bool
@@ -58,7 +65,7 @@ type Listen struct {
 // Server is one node, as the file names it.
 type Server struct {
 	Name   string
-	Addr   string // host:port for net.Dial, or a /socket/path
+	Addr   string // host:port for net.Dial, a /socket/path, or sentinel/NAME
 	Weight int
 }
 
@@ -69,7 +76,12 @@ func Load(path string) (pools []Pool, warnings []string, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	pools, doubts, err := parse(data, filepath.Dir(path))
+	pools, doubts, err := parse(data, func(named string) ([]byte, error) {
+		if !filepath.IsAbs(named) {
+			named = filepath.Join(filepath.Dir(path), named)
+		}
+		return readFile(named)
+	})
 	if p, ok := errors.AsType[*problem](err); ok {
 		return nil, nil, errors.New(p.in(path))
 	}

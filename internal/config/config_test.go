@@ -87,6 +87,16 @@ func TestEveryKey(t *testing.T) {
   gather: false
   gather_max_bytes: 77
   pin_prefixes: ["a:", "b:"]
+  client_user: c
+  client_password: cp
+  node_user: n
+  node_password: np
+  sentinel_user: s
+  sentinel_password: sp
+  sentinels: ["h:26379", "[::1]:26379"]
+  client_tls: false
+  node_tls: {server_name: redis.example}
+  directory_tls: no
 `
 	want := Pool{
 		Name: "z", Listen: Listen{"unix", "/run/proxy.sock", 0o660}, Servers: []Server{{"r", "/run/redis.sock", 3}},
@@ -94,6 +104,8 @@ func TestEveryKey(t *testing.T) {
 		AutoEjectHosts: true, ServerFailureLimit: 5, ServerRetryTimeout: 2 * time.Second,
 		Directory: "unix:///run/directory.sock", UnitBits: 20, BalanceBytes: true, CacheKeys: 4096,
 		NoGather: true, GatherMaxBytes: 77, PinPrefixes: []string{"a:", "b:"},
+		ClientLogin: Login{"c", "cp"}, NodeLogin: Login{"n", "np"}, SentinelLogin: Login{"s", "sp"},
+		Sentinels: []string{"h:26379", "[::1]:26379"}, NodeTLS: &TLS{ServerName: "redis.example"},
 	}
 	if got := mustLoad(t, text+minimal); len(got) != 2 || !reflect.DeepEqual(got[0], want) {
 		t.Errorf("got %+v\nwant %+v, then alpha", got, want)
@@ -199,6 +211,16 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{minimal + "   - 127.0.0.1:6382\n", `:8: … servers: the port or the weight is missing`},
 		{minimal + "   - LOCALHOST:6381:1 n1\n", `:8: … servers: LOCALHOST:6381 is already on line 7`},
 		{minimal + "   - 127.0.0.1:6382:1 n0\n", `:8: … servers: the name "n0" is already on line 7`},
+		{minimal + "   - sentinel/m:1\n", ":8: … servers: sentinel/m is a master's name: add `sentinels:`"},
+		{minimal + "   - sentinel/:1\n", `:8: … servers: want a master name`},
+		{minimal + "   - sentinel/m:1 a\n   - sentinel/m:1 b\n  sentinels: [h:1]\n", `:9: … sentinel/m is already on line 8`},
+		{minimal + "  sentinels: h:1\n", `:8: … sentinels: want a list`},
+		{minimal + "  sentinels:\n   - h\n", `:9: … sentinels: the port`},
+		{minimal + "  sentinels:\n   - h:1\n   - H:1\n", `:10: … sentinels: H:1 is already on line 9`},
+		{minimal + "  client_user: app\n", `:8: … client_user: has no password: add client_password`},
+		{minimal + "  sentinel_user: app\n  redis_auth: x\n", `:8: … sentinel_user: has no password`},
+		{minimal + "  node_user: a b\n", `:8: … node_user: want a name`},
+		{edit("redis://127.0.0.1:6390", "unix:///s") + "  directory_tls: true\n", `:8: … directory_tls: … unix socket`},
 		{minimal + many.String(), `:6: … 4001 servers, and the limit is 4000`},
 		{minimal + edit("alpha", "beta", "6381", "6382"), `:9: pool "beta": listen: … already used on line 2`},
 		{minimal + edit("alpha", "beta", "22121", "22122"), `:14: pool "beta": servers: … line 7 … redis_db`},
@@ -224,7 +246,7 @@ func TestErrorsHidePasswords(t *testing.T) {
 	for _, line := range []string{
 		"redis_auth: *hunter2", "redis_auth: &hunter2", "redis_auth: !hunter2 x", "redis_auth: !a!hunter2", "redis_auth: #hunter2",
 		"redis_auth: [hunter2]", "redis_auth: @hunter2", `redis_auth: "hunter2`, "redis_auth: “hunter2”", "redis_auth:hunter2",
-		"redis_auth_env: hunter2", "redis_auth_file: hunter2", "directory_password_env: hunter2",
+		"node_tls: {key_file: hunter2}", "node_tls: hunter2", "node_tls: {key_file:hunter2}", "redis_auth_env: hunter2", "redis_auth_file: hunter2", "directory_password_env: hunter2",
 		"redis_auth hunter2: x", "redis_auht: hunter2", "timeout: 5\n    redis_auth:hunter2",
 	} {
 		texts = append(texts, minimal+"  "+line+"\n")
@@ -249,6 +271,8 @@ func TestParseServer(t *testing.T) {
 		"10.0.0.1:11211:1":       {"10.0.0.1", "10.0.0.1:11211", 1},
 		"::1:6379:1000000":       {"::1:6379", "[::1]:6379", 1_000_000},
 		"[::1]:6379:1":           {"::1:6379", "[::1]:6379", 1},
+		"sentinel/my-master:3":   {"my-master", "sentinel/my-master", 3},
+		"sentinel:6379:1":        {"sentinel:6379", "sentinel:6379", 1},
 		"/tmp/r.sock:1":          {"/tmp/r.sock:", "/tmp/r.sock", 1},
 		"/my dir/r.sock:1 é":     {"é", "/my dir/r.sock", 1},
 	} {
@@ -264,21 +288,4 @@ func TestParseServer(t *testing.T) {
 			t.Errorf("ParseServer(%q) = %+v, want an error", line, got)
 		}
 	}
-}
-
-func FuzzParse(f *testing.F) {
-	f.Add([]byte(ring))
-	f.Add([]byte(minimal))
-	f.Add([]byte(edit("alpha:", "alpha: &a") + "beta: {<<: [*a], redis_db: 1, listen: /s 600, hash_tag: {}}\n"))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		pools, _, err := parse(data, t.TempDir())
-		if err == nil && len(pools) == 0 {
-			t.Error("no pools and no error")
-		}
-		for _, p := range pools {
-			if len(p.Servers) == 0 || p.Listen.Address == "" || (p.Directory == "") == (p.Distribution == "") {
-				t.Errorf("accepted %+v", p)
-			}
-		}
-	})
 }

@@ -1,6 +1,8 @@
 package config
 
 import (
+	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/url"
@@ -25,14 +27,24 @@ var fixedOptions = []string{
 // command at most once. On Redis Cluster that includes a redirected command: it
 // fails, and the client learns the new layout for the next.
 func DirectoryClient(url string) (redis.UniversalClient, error) {
-	newClient, err := parseDirectory(url)
+	return (&Pool{Directory: url}).DirectoryClient()
+}
+
+// DirectoryClient is the function of that name, with the pool's directory_tls.
+func (p *Pool) DirectoryClient() (redis.UniversalClient, error) {
+	newClient, err := parseDirectory(p.Directory)
 	if err != nil {
 		return nil, fmt.Errorf("directory: %w", err)
 	}
-	return newClient(), nil
+	secure, err := p.DirectoryTLS.Dialing()
+	if err != nil {
+		return nil, fmt.Errorf("directory_tls: %w", err)
+	}
+	return newClient(secure), nil
 }
 
-type clientMaker func() redis.UniversalClient
+// A clientMaker takes TLS settings, or nil for those of the URL.
+type clientMaker func(*tls.Config) redis.UniversalClient
 
 func parseDirectory(text string) (clientMaker, error) {
 	const (
@@ -62,6 +74,9 @@ func parseDirectory(text string) (clientMaker, error) {
 			return nil, fmt.Errorf("the option %s cannot be set: remove it", option)
 		}
 	}
+	if err := checkSizes(query); err != nil {
+		return nil, err
+	}
 	switch {
 	case u.Scheme == "redis+sentinel" && query.Get("master_name") == "":
 		return nil, errors.New("add ?master_name=NAME, the name by which the sentinels know the master")
@@ -76,8 +91,29 @@ func parseDirectory(text string) (clientMaker, error) {
 	case strings.Contains(text, "@") || query.Has("password"):
 		// Part of a badly escaped password may be what go-redis complains of.
 		return nil, errors.New("bad database number or option: check what follows the host; " + escape)
+	case !isName(err.Error()): // it quotes the URL's own text
+		return nil, errors.New("bad database number or option: check what follows the host")
 	}
 	return nil, fmt.Errorf("%s: correct or remove it", strings.TrimPrefix(err.Error(), "redis: "))
+}
+
+// checkSizes bounds the options that go-redis allocates by, and panics at.
+func checkSizes(query url.Values) error {
+	for option, values := range query {
+		limit := 0
+		switch {
+		case strings.HasSuffix(option, "_buffer_size"):
+			limit = 64 << 20
+		case strings.HasSuffix(option, "_size"), strings.HasSuffix(option, "_conns"), strings.HasSuffix(option, "_dials"):
+			limit = 100_000
+		}
+		for _, value := range values {
+			if _, ok := number(value, 0, limit); limit > 0 && value != "" && !ok {
+				return errors.New("want from 0 to 100000 in the options that count connections, and up to 64 MiB in those that size buffers")
+			}
+		}
+	}
+	return nil
 }
 
 func standalone(u *url.URL) (clientMaker, error) {
@@ -88,7 +124,10 @@ func standalone(u *url.URL) (clientMaker, error) {
 	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1 // DialerRetries counts the first attempt
 	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-	return func() redis.UniversalClient { return redis.NewClient(o) }, nil
+	return func(secure *tls.Config) redis.UniversalClient {
+		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
+		return redis.NewClient(o)
+	}, nil
 }
 
 func sentinel(u *url.URL) (clientMaker, error) {
@@ -99,7 +138,10 @@ func sentinel(u *url.URL) (clientMaker, error) {
 	}
 	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1
 	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
-	return func() redis.UniversalClient { return redis.NewFailoverClient(o) }, nil
+	return func(secure *tls.Config) redis.UniversalClient {
+		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
+		return redis.NewFailoverClient(o)
+	}, nil
 }
 
 func cluster(u *url.URL) (clientMaker, error) {
@@ -114,5 +156,8 @@ func cluster(u *url.URL) (clientMaker, error) {
 	// The loop that follows redirects also resends after a network error. Without
 	// it a dead master does not prompt a reload of the layout, so reload often.
 	o.MaxRedirects, o.ClusterStateReloadInterval = -1, time.Second
-	return func() redis.UniversalClient { return redis.NewClusterClient(o) }, nil
+	return func(secure *tls.Config) redis.UniversalClient {
+		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
+		return redis.NewClusterClient(o)
+	}, nil
 }

@@ -10,7 +10,7 @@ import (
 
 // ideaKeys mean something only in a pool with a directory.
 var ideaKeys = []string{
-	"adopt_from", "directory", "directory_password_env", "directory_password_file", "unit_bits",
+	"adopt_from", "directory", "directory_password_env", "directory_password_file", "directory_tls", "unit_bits",
 	"balance", "cache_keys", "sweep_interval", "gather", "gather_max_bytes", "pin_prefixes",
 }
 
@@ -42,6 +42,8 @@ func (d *draft) checkIdea() (err error) {
 		return errors.New("directory is missing: name the Redis that remembers where keys are, as `directory: redis://HOST:PORT`")
 	case strings.ContainsAny(d.Name, "{}"): // the name goes into the directory's hash tag
 		return errors.New("rename this pool: with `distribution: idea` its name cannot hold braces")
+	case d.DirectoryTLS != nil && strings.HasPrefix(strings.ToLower(d.Directory), "unix:"):
+		return problemAt(d.lines["directory_tls"], "directory_tls: Redis does not speak TLS on a unix socket: remove this key")
 	case d.AdoptFrom != "" && d.UnitBits < 64:
 		return problemAt(d.lines["unit_bits"], "unit_bits: must be 64 with adopt_from, since %s", spans)
 	case d.AdoptFrom != "" && len(d.PinPrefixes) > 0:

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -12,7 +13,7 @@ import (
 
 // parser holds what the pools read so far have taken, and on which line.
 type parser struct {
-	dir       string // of the file
+	read      func(path string) ([]byte, error) // a file that the config names
 	listeners map[string]int
 	databases map[database]user
 	warnings  []problem
@@ -33,22 +34,23 @@ type user struct {
 type draft struct {
 	Pool
 	*parser
-	key                          string         // being read
-	lines                        map[string]int // of each key given
-	serverLines                  []int
-	nodesSecret, directorySecret secret
+	key         string         // being read
+	lines       map[string]int // of each key given
+	serverLines []int
+
+	sharedSecret, clientSecret, nodeSecret, sentinelSecret, directorySecret secret
 }
 
 func (d *draft) warn(line int, format string, args ...any) {
 	d.warnings = append(d.warnings, problem{line, fmt.Sprintf("pool %q: %s", d.Name, fmt.Sprintf(format, args...))})
 }
 
-func parse(data []byte, dir string) (pools []Pool, warnings []problem, err error) {
+func parse(data []byte, read func(path string) ([]byte, error)) (pools []Pool, warnings []problem, err error) {
 	fields, err := poolFields(data)
 	if err != nil {
 		return nil, nil, err
 	}
-	p := parser{dir: dir, listeners: make(map[string]int), databases: make(map[database]user)}
+	p := parser{read: read, listeners: make(map[string]int), databases: make(map[database]user)}
 	pools = make([]Pool, len(fields))
 	for i, f := range fields {
 		if pools[i], err = p.pool(f); err != nil {
@@ -130,7 +132,9 @@ func (p *parser) pool(f field) (Pool, error) {
 	if err := d.setPlacement(ofIdea); err != nil {
 		return Pool{}, err
 	}
-	d.RedisAuth = d.nodesSecret.password
+	if err := cmp.Or(d.setLogins(), d.checkSentinels()); err != nil {
+		return Pool{}, err
+	}
 	d.warnOfTraps()
 	return d.Pool, p.take(d)
 }
@@ -157,7 +161,7 @@ func (p *parser) take(d *draft) error {
 		p.listeners[addr] = d.lines["listen"]
 	}
 	for i, s := range d.Servers {
-		db := database{canonical(s.Addr), d.RedisDB}
+		db := database{d.identify(s.Addr), d.RedisDB}
 		switch first, taken := p.databases[db]; {
 		case !taken:
 			p.databases[db] = user{d.serverLines[i], d}

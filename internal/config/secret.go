@@ -1,12 +1,11 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net/url"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -35,15 +34,12 @@ func fromEnvironment(_ *draft, variable string) (string, error) {
 }
 
 func fromFile(d *draft, path string) (string, error) {
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(d.dir, path)
+	data, err := d.readNamed(path)
+	if err != nil {
+		return "", err
 	}
-	data, err := readFile(path)
-	if failure, ok := errors.AsType[*fs.PathError](err); ok {
-		return "", fmt.Errorf("cannot read the file: %w", failure.Err)
-	}
-	text, undecodable := decodeText(data)
-	if err != nil || undecodable != nil {
+	text, err := decodeText(data)
+	if err != nil {
 		return "", errors.New("want a text file that holds the password alone")
 	}
 	return onePassword(text)
@@ -73,8 +69,46 @@ func password(read source, of func(*draft) *secret) setting {
 	}
 }
 
-func nodesSecret(d *draft) *secret     { return &d.nodesSecret }
+func sharedSecret(d *draft) *secret    { return &d.sharedSecret }
+func clientSecret(d *draft) *secret    { return &d.clientSecret }
+func nodeSecret(d *draft) *secret      { return &d.nodeSecret }
+func sentinelSecret(d *draft) *secret  { return &d.sentinelSecret }
 func directorySecret(d *draft) *secret { return &d.directorySecret }
+
+// Login is a user and its password. An empty user is Redis's default one.
+type Login struct{ User, Password string }
+
+// ForClients returns the login that clients must give. Without a password they need none.
+func (p *Pool) ForClients() Login {
+	return Login{cmp.Or(p.ClientLogin.User, "default"), cmp.Or(p.ClientLogin.Password, p.RedisAuth)}
+}
+
+// ForNodes returns the login that the proxy gives to the nodes.
+func (p *Pool) ForNodes() Login {
+	return Login{p.NodeLogin.User, cmp.Or(p.NodeLogin.Password, p.RedisAuth)}
+}
+
+func userName(text string) (string, error) {
+	if !isName(text) || strings.Contains(text, " ") {
+		return "", fmt.Errorf("want a name of at most %d bytes, printable and without spaces", maxNameLen)
+	}
+	return text, nil
+}
+
+// setLogins takes the passwords, once all keys are read.
+func (d *draft) setLogins() error {
+	d.RedisAuth = d.sharedSecret.password
+	d.ClientLogin.Password, d.NodeLogin.Password, d.SentinelLogin.Password = d.clientSecret.password, d.nodeSecret.password, d.sentinelSecret.password
+	for _, l := range []struct {
+		who   string
+		login Login
+	}{{"client", d.ForClients()}, {"node", d.ForNodes()}, {"sentinel", d.SentinelLogin}} {
+		if line := d.lines[l.who+"_user"]; line > 0 && l.login.Password == "" {
+			return problemAt(line, "%s_user: has no password: add %[1]s_password, %[1]s_password_env or %[1]s_password_file", l.who)
+		}
+	}
+	return nil
+}
 
 // withPassword puts the password of the directory's master into its URL.
 func withPassword(directory, password string) (string, error) {

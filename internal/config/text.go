@@ -2,8 +2,10 @@ package config
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"strings"
 	"unicode"
@@ -25,9 +27,21 @@ func readFile(path string) ([]byte, error) {
 	return data, err
 }
 
-// decodeText returns the file as UTF-8 with LF line ends. It follows a
-// byte-order mark, and guesses no other encoding: a password might depend on it.
-func decodeText(data []byte) (string, error) {
+// readNamed reads a file that the config names. Its errors leave the name out:
+// the secret itself may have been typed in its place.
+func (p *parser) readNamed(path string) ([]byte, error) {
+	data, err := p.read(path)
+	if failure, ok := errors.AsType[*fs.PathError](err); ok {
+		return nil, fmt.Errorf("cannot read the file: %w", failure.Err)
+	} else if err != nil {
+		return nil, fmt.Errorf("the file is larger than the limit of %d MiB", maxFileSize>>20)
+	}
+	return data, nil
+}
+
+// plainLines returns a file with LF line ends. It follows a byte-order mark,
+// and guesses no other encoding: a password might depend on it.
+func plainLines(data []byte) (string, error) {
 	if bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff")) {
 		var err error
 		if data, err = xunicode.UTF16(xunicode.BigEndian, xunicode.ExpectBOM).NewDecoder().Bytes(data); err != nil {
@@ -35,8 +49,15 @@ func decodeText(data []byte) (string, error) {
 		}
 	}
 	text := strings.TrimPrefix(string(data), "\ufeff")
-	text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), nil
+}
 
+// decodeText is plainLines for a file that must be all visible UTF-8.
+func decodeText(data []byte) (string, error) {
+	text, err := plainLines(data)
+	if err != nil {
+		return "", err
+	}
 	for i, line := range strings.Split(text, "\n") {
 		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
 			return "", problemAt(i+1, "neither UTF-8 nor UTF-16 with a byte-order mark: save the file as UTF-8")

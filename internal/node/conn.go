@@ -5,12 +5,11 @@ package node
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -26,14 +25,6 @@ type Error string
 
 func (e Error) Error() string { return string(e) }
 
-// Dialer opens connections to the nodes of one pool.
-type Dialer struct {
-	Pool     string
-	Password string
-	DB       int
-	Timeout  time.Duration
-}
-
 // Conn is a connection that has logged in and carries a name.
 type Conn struct {
 	ID      int64  // the node's number for this connection
@@ -48,72 +39,10 @@ type Conn struct {
 
 	dialer  Dialer
 	socket  net.Conn
-	unwatch func() bool
+	reign   *reign // nil unless it was dialled by a master name
+	watches []func() bool
 	in, out []byte
 	scanner resp.Scanner
-}
-
-// Dial connects to host:port or a socket path. The connection closes when ctx ends.
-func (d Dialer) Dial(ctx context.Context, addr string, name Name) (*Conn, error) {
-	return d.open(ctx, addr, func(c *Conn) error { return c.greet(name) })
-}
-
-// Interrupt runs one command without the greeting, which a node that is busy with a script refuses.
-func (d Dialer) Interrupt(ctx context.Context, addr string, args ...string) error {
-	c, err := d.open(ctx, addr, func(c *Conn) error {
-		_, err := c.Do(args...)
-		return err
-	})
-	if err == nil {
-		c.Close()
-	}
-	return err
-}
-
-func (d Dialer) open(ctx context.Context, addr string, first func(*Conn) error) (*Conn, error) {
-	network := "tcp"
-	if strings.HasPrefix(addr, "/") {
-		network = "unix"
-	}
-	socket, err := (&net.Dialer{Timeout: d.Timeout}).DialContext(ctx, network, addr)
-	if err != nil {
-		return nil, err
-	}
-	c := &Conn{Timeout: d.Timeout, dialer: d, socket: socket}
-	c.unwatch = context.AfterFunc(ctx, func() { socket.Close() })
-	if d.Password != "" {
-		_, err = c.Do("AUTH", d.Password)
-	}
-	if err == nil {
-		err = first(c)
-	}
-	if err != nil {
-		c.Close()
-		return nil, err
-	}
-	return c, nil
-}
-
-func (c *Conn) greet(name Name) error {
-	if c.dialer.DB != 0 {
-		if _, err := c.Do("SELECT", strconv.Itoa(c.dialer.DB)); err != nil {
-			return err
-		}
-	}
-	c.Send("CLIENT", "SETNAME", c.dialer.format(name))
-	c.Send("CLIENT", "ID")
-	c.Send("INFO")
-	replies, err := c.ReceiveN(3)
-	if err != nil {
-		return err
-	}
-	info := Info(replies[2].Text)
-	c.ID, c.RunID, c.Version = replies[1].Int, info.Field("run_id"), info.Field("redis_version")
-	c.Policy = info.Field("maxmemory_policy")
-	if mode := info.Field("redis_mode"); mode == "cluster" || mode == "sentinel" {
-		return fmt.Errorf("it runs in %s mode, and a node must be a standalone Redis", mode)
-	}
-	return nil
 }
 
 // Rename changes the name that the connection is fenced by.
@@ -125,13 +54,56 @@ func (c *Conn) Rename(name Name) error {
 // Close closes the connection.
 func (c *Conn) Close() {
 	c.unwatch()
-	c.socket.Close()
+	c.hangUp()
+}
+
+func (c *Conn) closeWith(ctx context.Context) {
+	c.watches = append(c.watches, context.AfterFunc(ctx, c.hangUp))
+}
+
+func (c *Conn) unwatch() {
+	for _, stop := range c.watches {
+		stop()
+	}
+}
+
+// hangUp spares TLS its last message, which could wait on a node that does not read.
+func (c *Conn) hangUp() {
+	if secure, ok := c.socket.(*tls.Conn); ok {
+		secure.NetConn().Close()
+	} else {
+		c.socket.Close()
+	}
 }
 
 // Detach hands the socket over to an event loop.
 func (c *Conn) Detach() (int, error) {
 	c.unwatch()
-	return poll.Detach(c.socket)
+	secure, ok := c.socket.(*tls.Conn)
+	if !ok {
+		return poll.Detach(c.socket)
+	}
+	bridge, err := poll.NewBridge(secure)
+	if err != nil {
+		c.hangUp()
+		return 0, err
+	}
+	go bridge.Run()
+	return bridge.FD, nil
+}
+
+// Ping fails if the node does not answer, or is no longer the master that was
+// dialled. Any reply will do: a node that is busy or loading tells clients so itself.
+func (c *Conn) Ping() error {
+	args := []string{"PING"}
+	if c.reign != nil {
+		args = []string{"INFO", "replication"}
+	}
+	reply, err := c.Do(args...)
+	if err != nil && !IsReply(err) {
+		return err
+	}
+	return c.checkRole(Info(reply.Text))
 }
 
 // Send queues a command. Receive or Flush writes it.
@@ -142,8 +114,7 @@ func (c *Conn) Flush() error {
 	for part := range slices.Chunk(c.out, chunk) {
 		_ = c.socket.SetWriteDeadline(time.Now().Add(c.Timeout))
 		if _, err := c.socket.Write(part); err != nil {
-			c.Close()
-			return err
+			return c.fail(err)
 		}
 	}
 	c.out = c.out[:0]
@@ -157,11 +128,10 @@ func (c *Conn) Receive() (resp.Value, error) {
 		return resp.Value{}, err
 	}
 	for {
-		v, err := c.read()
+		v, err := c.read(c.Timeout)
 		switch {
 		case err != nil:
-			c.Close()
-			return v, err
+			return v, c.fail(err)
 		case v.Kind == '-':
 			return v, Error(v.Text)
 		case v.Kind != '>' || c.OnPush == nil:
@@ -171,8 +141,18 @@ func (c *Conn) Receive() (resp.Value, error) {
 	}
 }
 
+var errDeposed = errors.New("it failed over to another master")
+
+// fail closes the connection, and returns the cause that lies behind err.
+func (c *Conn) fail(err error) error {
+	if c.Close(); c.Deposed() {
+		return errDeposed
+	}
+	return err
+}
+
 // read never reuses the bytes of earlier replies, so callers may keep them.
-func (c *Conn) read() (resp.Value, error) {
+func (c *Conn) read(timeout time.Duration) (resp.Value, error) {
 	for {
 		n, err := c.scanner.Scan(c.in)
 		if err != nil {
@@ -186,8 +166,8 @@ func (c *Conn) read() (resp.Value, error) {
 		if len(c.in) == cap(c.in) {
 			c.in = slices.Grow(c.in, max(len(c.in), 16<<10))
 		}
-		_ = c.socket.SetReadDeadline(time.Now().Add(c.Timeout))
-		if n, err = c.socket.Read(c.in[len(c.in):cap(c.in)]); err != nil {
+		_ = c.socket.SetReadDeadline(time.Now().Add(timeout))
+		if n, err = c.socket.Read(c.in[len(c.in):cap(c.in)]); n == 0 && err != nil { // TLS may give both, and repeats the error
 			return resp.Value{}, err
 		}
 		c.in = c.in[:len(c.in)+n]
@@ -228,7 +208,7 @@ func HasCode(err error, code string) bool {
 	return ok && strings.HasPrefix(string(reply), code+" ")
 }
 
-// IsClosed reports whether err says that the node had closed the connection.
+// IsClosed reports whether err says that the node had closed the connection, or been replaced.
 func IsClosed(err error) bool {
-	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, errDeposed)
 }

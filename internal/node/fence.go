@@ -1,7 +1,9 @@
 package node
 
 import (
+	"errors"
 	"fmt"
+	"math"
 	"net/url"
 	"strconv"
 	"strings"
@@ -37,7 +39,7 @@ func (d Dialer) format(n Name) string {
 func (c *Conn) Find(match func(Name) bool) ([]int64, error) {
 	list, err := c.Do("CLIENT", "LIST")
 	if err != nil {
-		return nil, fmt.Errorf("CLIENT LIST, which fencing needs: %w", err)
+		return nil, neededList(err)
 	}
 	var ids []int64
 	prefix := " name=" + c.dialer.prefix()
@@ -66,6 +68,30 @@ func (c *Conn) Kill(ids ...int64) error {
 		c.Send("CLIENT", "KILL", "ID", strconv.FormatInt(id, 10))
 	}
 	_, err := c.ReceiveN(len(ids))
+	return needed("CLIENT KILL", "+client|kill", err)
+}
+
+// ErrForbidden is a node that does not allow a command that fencing needs.
+var ErrForbidden = errors.New("it forbids")
+
+// canFence tries both commands on nobody, so that a refusal shows before there is a write to stop.
+func (c *Conn) canFence() error {
+	if _, err := c.Do("CLIENT", "LIST", "ID", strconv.FormatInt(math.MaxInt64, 10)); errors.Is(neededList(err), ErrForbidden) {
+		return neededList(err)
+	}
+	return c.Kill(math.MaxInt64)
+}
+
+func neededList(err error) error { return needed("CLIENT LIST", "+client|list", err) }
+
+// needed adds the cure to an error that says a command is forbidden or renamed.
+func needed(command, rights string, err error) error {
+	reply, _ := errors.AsType[Error](err)
+	if HasCode(err, "NOPERM") {
+		return fmt.Errorf("%w %s, which fencing needs; give the proxy's user %s with ACL SETUSER (%w)", ErrForbidden, command, rights, err)
+	} else if words, _, _ := strings.Cut(string(reply), ", with args"); strings.HasPrefix(words, "ERR unknown ") {
+		return fmt.Errorf("%w %s, which fencing needs; remove the rename-command from its config (%w)", ErrForbidden, command, Error(words))
+	}
 	return err
 }
 

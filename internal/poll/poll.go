@@ -121,3 +121,14 @@ func Detach(conn net.Conn) (int, error) {
 	err = raw.Control(func(old uintptr) { fd, dupErr = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
 	return fd, errors.Join(err, dupErr)
 }
+
+// Number returns the descriptor of conn's socket, which stays conn's, or -1.
+func Number(conn net.Conn) int {
+	number := -1
+	if socket, ok := conn.(syscall.Conn); ok {
+		if raw, err := socket.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { number = int(fd) })
+		}
+	}
+	return number
+}

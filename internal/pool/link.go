@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -38,7 +39,12 @@ type health struct {
 	since          time.Time // of the first failure
 	runID, version string
 	policy         string
+	deposed        func() bool // whether the server that last answered has lost its place as master
 }
+
+// A node that has Sentinels is never ejected: they are about to replace it, and
+// its readmission would empty the successor. So its failures begin at no time.
+var never = time.Unix(1<<40, 0)
 
 // Socket is a connection that may carry clients' commands.
 type Socket struct {
@@ -49,7 +55,7 @@ type Socket struct {
 
 func (p *Pool) newLink(name, addr string) *Link {
 	k := &Link{pool: p, name: name, addr: addr, wake: newSignal(), idle: make(chan *node.Conn, idleCalls)}
-	k.health.Store(&health{})
+	k.health.Store(&health{deposed: func() bool { return false }})
 	k.ctx, k.cancel = context.WithCancel(p.ctx)
 	p.workers.Go(k.watch)
 	return k
@@ -59,7 +65,14 @@ func (p *Pool) newLink(name, addr string) *Link {
 func (k *Link) Err() error { return k.health.Load().err }
 
 // RunID is that of the server last found at the address, or empty while it is down.
-func (k *Link) RunID() string { return k.health.Load().runID }
+// After a failover it is no server's until the new master answers, so that connections to the old one close.
+func (k *Link) RunID() string {
+	h := k.health.Load()
+	if h.deposed() {
+		return "deposed"
+	}
+	return h.runID
+}
 
 // Version is the node's redis_version, once known.
 func (k *Link) Version() string { return k.health.Load().version }
@@ -97,8 +110,7 @@ func (k *Link) watch() {
 	}
 }
 
-// check kills abandoned connections. Any answer to its PING will do: a node
-// that is busy or loading tells clients so itself.
+// check kills abandoned connections, and pings.
 func (k *Link) check(c *node.Conn) error {
 	k.mu.Lock()
 	abandoned := slices.Clone(k.abandoned)
@@ -112,7 +124,7 @@ func (k *Link) check(c *node.Conn) error {
 	if err := c.Kill(ids...); err != nil {
 		return err
 	}
-	if _, err := c.Do("PING"); err != nil && !node.IsReply(err) {
+	if err := c.Ping(); err != nil {
 		return err
 	}
 	k.mu.Lock()
@@ -126,20 +138,31 @@ func (k *Link) check(c *node.Conn) error {
 }
 
 func (k *Link) answered(c *node.Conn) {
-	k.setHealth(health{runID: c.RunID, version: c.Version, policy: c.Policy})
+	if !c.Deposed() {
+		k.setHealth(health{runID: c.RunID, version: c.Version, policy: c.Policy, deposed: c.Deposed})
+	}
 }
 
 func (k *Link) setHealth(h health) {
 	k.mu.Lock()
 	old := k.health.Load()
+	if h.err != nil {
+		h.deposed = old.deposed
+	}
 	switch {
 	case h.err != nil && old.err != nil:
 		h.since = old.since
 	case h.err != nil:
 		h.since = time.Now()
+		if _, watched := node.MasterName(k.addr); watched {
+			h.since = never
+		}
 		k.pool.Log.Error("node is down", "node", k.name, "addr", k.addr, "cause", h.err)
 	case old.err != nil:
 		k.pool.Log.Info("node is up", "node", k.name, "addr", k.addr)
+	}
+	if h.err == nil && old.deposed() {
+		k.pool.Log.Warn("node has failed over", "node", k.name, "addr", k.addr)
 	}
 	k.health.Store(&h)
 	k.mu.Unlock()
@@ -152,8 +175,21 @@ func (k *Link) dial(role node.Role, generation string) (*node.Conn, error) {
 	c, err := k.pool.dialer.Dial(k.ctx, k.addr, node.Name{Role: role, Generation: generation, Owner: k.pool.name})
 	if err == nil {
 		k.answered(c)
+	} else if errors.Is(err, node.ErrForbidden) {
+		k.closeIdle() // or its pings would go on passing it as up
 	}
 	return c, err
+}
+
+func (k *Link) closeIdle() {
+	for {
+		select {
+		case c := <-k.idle:
+			c.Close()
+		default:
+			return
+		}
+	}
 }
 
 // Call runs f on a connection that is never fenced, so f must not touch keys'

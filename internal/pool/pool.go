@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -40,10 +41,11 @@ type Options struct {
 
 // Pool is safe for concurrent use.
 type Pool struct {
-	Config   config.Pool
-	Naming   store.Naming
-	Patience time.Duration
-	Log      *slog.Logger
+	Config    config.Pool
+	Naming    store.Naming
+	Patience  time.Duration
+	Log       *slog.Logger
+	ClientTLS *tls.Config // nil if clients speak plain text
 
 	name      string // of this proxy; new at each start
 	tuning    mover.Tuning
@@ -82,16 +84,21 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 		histories: map[string]History{},
 		reack:     newSignal(),
 	}
+	var err error
+	if p.ClientTLS, err = cfg.ClientTLS.Listening(); err != nil {
+		return nil, fmt.Errorf("client_tls: %w", err)
+	}
+	if p.dialer, err = newDialer(&cfg, p.Patience); err != nil {
+		return nil, fmt.Errorf("node_tls: %w", err)
+	}
 	if !p.stateless() {
-		var err error
-		if p.directory, err = config.DirectoryClient(cfg.Directory); err != nil {
+		if p.directory, err = cfg.DirectoryClient(); err != nil {
 			return nil, err
 		}
 	}
 	if p.tuning.Patience == 0 { // a proxy may wait this long on a node before it can answer
 		p.tuning.Patience = 2*time.Second + min(cfg.Timeout, defaultPatience)
 	}
-	p.dialer = node.Dialer{Pool: cfg.Name, Password: cfg.RedisAuth, DB: cfg.RedisDB, Timeout: p.Patience}
 	p.balancer = balance.New(balance.Options{Pool: cfg.Name, Bytes: cfg.BalanceBytes, Cluster: o.Cluster, Read: p.read})
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	p.view.Store(&View{Layout: &Layout{}, cache: newCache(0), over: make(chan struct{})})
@@ -101,6 +108,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 // Start has the pool follow its directory. It fails only if the directory can never be used: one
 // that is merely down is waited for. Call Close either way.
 func (p *Pool) Start(followers []Follower) error {
+	p.followSentinels()
 	if p.followers = followers; p.stateless() {
 		return p.startRing()
 	}

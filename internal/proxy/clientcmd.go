@@ -92,11 +92,11 @@ func (l *loop) describe(c *client) string {
 		last = c.lastCommand.Name
 	}
 	return fmt.Sprintf("id=%d addr=%s laddr=%s fd=%d name=%s age=%d idle=%d flags=%s db=0 sub=%d psub=%d ssub=%d multi=%d "+
-		"qbuf=%d qbuf-free=%d argv-mem=0 multi-mem=0 obl=%d oll=%d omem=%d tot-mem=%d events=r cmd=%s user=default redir=-1 resp=%d lib-name=%s lib-ver=%s\n",
+		"qbuf=%d qbuf-free=%d argv-mem=0 multi-mem=0 obl=%d oll=%d omem=%d tot-mem=%d events=r cmd=%s user=%s redir=-1 resp=%d lib-name=%s lib-ver=%s\n",
 		c.id, c.addr, c.localAddr, c.fd, c.name, int((l.now - c.joined).Seconds()), int((l.now - c.heard).Seconds()), cmp.Or(flags, "N"),
 		counts[channels], counts[patterns], counts[shardChannels], queued,
 		c.in.len(), cap(c.in.b)-len(c.in.b), c.out.len(), c.inFlight, cap(c.out.b), cap(c.in.b)+cap(c.out.b),
-		last, 2+flag(c.resp3), c.library, c.libraryVersion)
+		last, l.pool.Config.ForClients().User, 2+flag(c.resp3), c.library, c.libraryVersion)
 }
 
 // listClients is CLIENT LIST, for the clients of this proxy and pool.

@@ -104,7 +104,7 @@ func (l *loop) answer(c *client, name string, args [][]byte) ([]byte, *hold) {
 	case "reset":
 		l.discard(c)
 		l.unsubscribeAll(c)
-		c.resp3, c.name, c.authed = false, "", l.pool.Config.RedisAuth == ""
+		c.resp3, c.name, c.authed = false, "", l.pool.Config.ForClients().Password == ""
 		return []byte("+RESET\r\n"), nil
 	}
 	return nil, unsupported(name)
@@ -120,19 +120,29 @@ func integer(arg []byte) (int64, bool) {
 }
 
 func (l *loop) auth(c *client, args [][]byte) *hold {
-	password := l.pool.Config.RedisAuth
+	login := l.pool.Config.ForClients()
 	switch {
 	case len(args) > 2:
 		return holdForSyntax
-	case len(args) == 1 && password == "":
+	case len(args) == 1 && login.Password == "":
 		return refuse("ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?")
 	}
-	given, wanted := sha256.Sum256(args[len(args)-1]), sha256.Sum256([]byte(password))
-	if len(args) == 2 && string(args[0]) != "default" || password != "" && subtle.ConstantTimeCompare(given[:], wanted[:]) == 0 {
+	user := []byte("default")
+	if len(args) == 2 {
+		user = args[0]
+	}
+	rightUser, rightPassword := sameSecret(user, login.User), sameSecret(args[len(args)-1], login.Password)
+	if !rightUser || !rightPassword && login.Password != "" {
 		return refuse("WRONGPASS invalid username-password pair or user is disabled.")
 	}
 	c.authed = true
 	return nil
+}
+
+// sameSecret compares digests, so that its time tells nothing of how much was right, or of the length.
+func sameSecret(given []byte, secret string) bool {
+	a, b := sha256.Sum256(given), sha256.Sum256([]byte(secret))
+	return subtle.ConstantTimeCompare(a[:], b[:]) == 1
 }
 
 func (l *loop) hello(c *client, args [][]byte) ([]byte, *hold) {

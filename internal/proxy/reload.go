@@ -33,6 +33,9 @@ func (s *Server) Prepare(cfg config.Pool) (_ *Reload, err error) {
 	if err == nil && len(r.pool.View().Nodes) == 0 { // the old pool at least has its cache
 		err = r.pool.Problem()
 	}
+	if err == nil {
+		err = r.pool.CanSucceed(s.Pool())
+	}
 	if err != nil {
 		r.Abort()
 		return nil, err

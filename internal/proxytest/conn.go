@@ -1,6 +1,7 @@
 package proxytest
 
 import (
+	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -35,6 +36,15 @@ func Dial(t testing.TB, addr string) *Conn {
 	}
 	t.Cleanup(func() { conn.Close() })
 	return &Conn{Conn: conn, t: t}
+}
+
+// StartTLS has a new connection to 127.0.0.1 speak TLS. The handshake comes with the first command.
+func (c *Conn) StartTLS(config *tls.Config) *tls.Conn {
+	config = config.Clone()
+	config.ServerName = "127.0.0.1"
+	secure := tls.Client(c.Conn, config)
+	c.Conn = secure
+	return secure
 }
 
 // Bulk returns s as a reply.

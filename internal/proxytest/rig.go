@@ -2,7 +2,9 @@
 package proxytest
 
 import (
+	"crypto/tls"
 	"fmt"
+	"io"
 	"log/slog"
 	"testing"
 	"time"
@@ -22,14 +24,21 @@ type Rig struct {
 	Directory *redistest.Server
 	Config    config.Pool
 	Options   proxy.Options
+	TLS       *tls.Config // of its clients, if they speak TLS
 
-	t testing.TB
+	t   testing.TB
+	log transcript
 }
 
 // New starts a directory, and nodes with any extra redis-server arguments.
 func New(t testing.TB, nodes int, args ...string) *Rig {
 	t.Helper()
-	r := &Rig{Nodes: redistest.StartN(t, nodes, args...), Directory: redistest.Start(t), t: t}
+	return Of(t, redistest.Start(t), redistest.StartN(t, nodes, args...)...)
+}
+
+// Of returns a rig of servers that are already running.
+func Of(t testing.TB, directory *redistest.Server, nodes ...*redistest.Server) *Rig {
+	r := &Rig{Nodes: nodes, Directory: directory, t: t}
 	r.Config = config.Pool{
 		Name: "alpha", Listen: config.Listen{Network: "tcp", Address: "127.0.0.1:0"}, HashTag: "{}",
 		Directory: r.Directory.URL(), UnitBits: 64, CacheKeys: 1 << 20,
@@ -38,7 +47,7 @@ func New(t testing.TB, nodes int, args ...string) *Rig {
 	for i, n := range r.Nodes {
 		r.Config.Servers = append(r.Config.Servers, config.Server{Name: Name(i), Addr: n.Addr, Weight: 1})
 	}
-	r.Options.Logger = slog.New(slog.NewTextHandler(t.Output(), nil))
+	r.Options.Logger = slog.New(slog.NewTextHandler(io.MultiWriter(t.Output(), &r.log), nil))
 	r.Options.Threads = 2
 	return r
 }
@@ -102,7 +111,8 @@ func (r *Rig) Launch() *Proxy {
 		r.t.Fatal(err)
 	}
 	client := redis.NewClient(&redis.Options{
-		Network: s.Addr().Network(), Addr: s.Addr().String(), Password: r.Config.RedisAuth,
+		Network: s.Addr().Network(), Addr: s.Addr().String(),
+		Username: r.Config.ClientLogin.User, Password: r.Config.ForClients().Password, TLSConfig: r.TLS,
 		Protocol: 2, MaxRetries: -1, ReadTimeout: time.Minute,
 	})
 	r.t.Cleanup(func() {
@@ -145,7 +155,7 @@ func Key(i int) string { return fmt.Sprint("key:", i) }
 // Fill writes the keys numbered from first up to end.
 func (p *Proxy) Fill(first, end int) {
 	p.rig.t.Helper()
-	c := p.Dial()
+	c := p.Login()
 	defer c.Close()
 	for i := first; i < end; i++ {
 		c.Send("SET", Key(i), Key(i))
@@ -160,7 +170,7 @@ func (p *Proxy) Fill(first, end int) {
 // Verify reads back what Fill wrote.
 func (p *Proxy) Verify(first, end int) {
 	p.rig.t.Helper()
-	c := p.Dial()
+	c := p.Login()
 	defer c.Close()
 	for i := first; i < end; i++ {
 		c.Send("GET", Key(i))
@@ -175,7 +185,31 @@ func (p *Proxy) Verify(first, end int) {
 // Dial opens a raw connection to the proxy.
 func (p *Proxy) Dial() *Conn {
 	p.rig.t.Helper()
-	return Dial(p.rig.t, p.Addr().String())
+	c := Dial(p.rig.t, p.Addr().String())
+	if p.rig.TLS != nil {
+		c.StartTLS(p.rig.TLS)
+	}
+	return c
+}
+
+// Login is Dial, and gives the password if there is one.
+func (p *Proxy) Login() *Conn {
+	p.rig.t.Helper()
+	c := p.Dial()
+	if login := p.Pool().Config.ForClients(); login.Password != "" {
+		c.Send("AUTH", login.User, login.Password)
+		c.Expect("+OK")
+	}
+	return c
+}
+
+// Reload gives the proxy the rig's config as it is now.
+func (p *Proxy) Reload() error {
+	r, err := p.Prepare(p.rig.Config)
+	if err == nil {
+		r.Commit()
+	}
+	return err
 }
 
 // Quiet is a mover.Progress that shows nothing.
