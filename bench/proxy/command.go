@@ -67,6 +67,7 @@ func Command() *cobra.Command {
 		{"move", "Report the speed of an adoption, a drain and a gather, and the latency of other keys", 4, 1_000_000, measureMoves},
 		{"expiry", "Write keys that live for a second, and report memory as it goes", 4, 10_000_000, measureExpiry},
 		{"idle", "Report the memory of idle clients, and after a burst; --keys is the number of clients", 4, 10_000, measureIdle},
+		{"bounds", "Report peak memory under clients and nodes that do not read; --keys is the 1 MB values that each asks for", 4, 1500, measureBounds},
 	} {
 		child := &cobra.Command{Use: sub.use, Short: sub.short, Args: cobra.NoArgs}
 		child.Flags().Int("nodes", sub.nodes, "Redis nodes")

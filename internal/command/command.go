@@ -35,6 +35,7 @@ type Spec struct {
 	keys        keyFinder     // nil if it has none
 	timeout     timeoutFinder // nil if it never blocks
 	subcommands []*Spec
+	brief       bool
 }
 
 // ArityOK reports whether n words, the name included, satisfy the arity.

@@ -2,6 +2,7 @@ package command
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 )
 
@@ -55,7 +56,7 @@ func buildIndex() (index [slots]*Spec) {
 		s := &Spec{
 			Name: r.name, ID: i + 1, Arity: r.arity, Kind: r.kind,
 			Write: r.effect&writes != 0, Creates: r.effect&mayCreate != 0,
-			keys: r.keys, timeout: r.timeout,
+			keys: r.keys, timeout: r.timeout, brief: slices.Contains(brief, r.name),
 		}
 		name, _, isSub := strings.Cut(r.name, "|")
 		slot := &index[slotOf(&index, []byte(name))]

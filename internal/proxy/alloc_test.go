@@ -24,7 +24,7 @@ func TestAKnownKeyAllocatesNothing(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer p.Close()
-	s := &Server{options: Options{MaxRead: maxTransfer}, started: time.Now()}
+	s := &Server{options: Options{MaxRead: maxTransfer, Budget: NewBudget(DefaultBuffer)}, started: time.Now()}
 	s.pool.Store(p)
 	l, err := newLoop(s)
 	if err != nil {

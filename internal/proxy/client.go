@@ -13,8 +13,6 @@ import (
 
 // Limits on one client.
 const (
-	maxInFlight  = 1024     // commands sent and not yet answered in order
-	maxUnsent    = 1 << 20  // of replies, before its commands stop being sent
 	maxReadAhead = 64 << 10 // of commands that cannot go yet, before it stops being read
 	maxUnread    = resp.MaxRequest + 1<<20
 	burstWait    = 2 * time.Millisecond
@@ -24,13 +22,16 @@ const (
 
 type client struct {
 	socket
+	flow
+	backlog chain         // replies behind out, which is not empty then
+	took    time.Duration // when out was last empty, or the socket took some of it
+	kept    int           // bytes of its transaction, watched keys and subscriptions
+
 	parser resp.Parser
 	authed bool
 	resp3  bool
 
-	head, tail *request // awaiting replies, in the order sent
-	inFlight   int
-	queued     int           // bytes of replies that wait for earlier ones
+	head, tail *request      // awaiting replies, in the order sent
 	burst      time.Duration // when the command last answered was sent
 	postponed  bool
 	alone      bool // its next command waits for all of them
@@ -82,7 +83,7 @@ func (l *loop) adopt(c *client, fd int) {
 		l.server.clients.Add(-1)
 		return
 	}
-	l.clients[c], c.joined, c.heard = struct{}{}, l.now, l.now
+	l.clients[c], c.flow, c.joined, c.heard = struct{}{}, firstFlow, l.now, l.now
 }
 
 func (c *client) ready(l *loop, mode poll.Mode) {
@@ -129,7 +130,7 @@ func (l *loop) serve(c *client) {
 		return
 	}
 	for c.held = false; c.open && !c.quit && c.in.len() > 0; {
-		if c.alone = c.alone && c.head != nil; c.alone || c.inFlight >= maxInFlight || c.out.len() >= maxUnsent || l.handover != nil {
+		if c.alone = c.alone && c.head != nil; c.alone || !l.admits(c) || l.handover != nil {
 			c.held = true
 			return
 		}
@@ -145,16 +146,16 @@ func (l *loop) serve(c *client) {
 		if c.began == 0 {
 			c.began = l.now
 		}
-		h, before := c.verdict, c.inFlight
+		h, before, hits := c.verdict, c.inFlight, l.stats.CacheHits
 		if c.verdict, c.impatient = nil, false; h == nil {
 			h = l.dispatch(c)
 		}
 		if h != nil && l.wait(c, h) {
-			c.held = true
+			c.held, l.stats.CacheHits = true, hits // its keys are routed again
 			return
 		}
 		if h == nil {
-			if l.sampler.skip--; l.sampler.skip < 0 || c.size >= largeReply {
+			if l.sampler.skip--; l.sampler.skip < 0 || c.size >= largeReply || l.values > 0 && c.guess >= largeReply {
 				l.sample(c, c.dueSince(before))
 			}
 		}
@@ -199,11 +200,38 @@ func (l *loop) drop(c *client) {
 		l.stats.ClientErr++
 	}
 	l.server.clients.Add(-1)
+	l.forsake(c)
 	l.discard(c)
 	l.unsubscribeAll(c)
 	c.endGather()
 	if l.hurry(c); c.blockOn != nil && c.blockOn.blocked == nil {
 		l.giveBack(&c.blockOn)
+	}
+}
+
+// forsake frees the replies held for a closed client, and the one that is arriving.
+func (l *loop) forsake(c *client) {
+	for len(c.backlog.links) > 0 {
+		b := c.backlog.unlink()
+		l.stock.release(&b)
+	}
+	if c.head == nil {
+		return
+	}
+	for r := c.head; r != nil; r = r.next {
+		l.stock.release(&r.reply)
+		if r.whole != nil {
+			for _, part := range r.whole.parts {
+				l.stock.release(&part.reply)
+			}
+		}
+	}
+	for _, b := range l.backends {
+		if b.in.len() > 0 && b.head != nil && b.head.owner() == c {
+			if err := l.receive(b); err != nil {
+				l.lose(b, err)
+			}
+		}
 	}
 }
 

@@ -32,7 +32,7 @@ func (l *loop) dispatch(c *client) *hold {
 	case c.multi != nil && !oneOf(spec, "multi", "exec", "discard", "watch", "quit", "reset"):
 		return l.enqueue(c, spec)
 	}
-	c.lastCommand = spec
+	c.lastCommand, l.values = spec, spec.Values(args)
 	switch spec.Kind {
 	case command.Keyed, command.Script:
 		return l.forward(c, spec)

@@ -38,19 +38,20 @@ func (l *loop) resumePostponed() {
 }
 
 func (l *loop) flush(c *client) {
-	wasFull := c.out.len() >= maxUnsent
 	if c.overrun {
+		l.stats.Shed++
 		l.pool.Log.Warn("closing a client that fell too far behind, or may have missed messages", "client", c.addr)
 	}
-	if _, err := l.drain(&c.socket); err != nil || c.overrun {
+	if err := l.drainReplies(c); err != nil || c.overrun {
 		l.drop(c)
 		return
 	}
 	if c.ended && c.impatient {
 		l.hurry(c)
 	}
-	full := c.out.len() >= maxUnsent
-	if wasFull && !full {
+	full := l.isFull(c)
+	if c.full && !full {
+		c.full = false
 		l.touch(c)
 	}
 	if (c.quit || c.ended && !c.held) && c.head == nil && c.out.len() == 0 {
@@ -62,6 +63,22 @@ func (l *loop) flush(c *client) {
 	read := !c.ended && (!c.held && !c.quit || c.in.len() < maxReadAhead || full || c.impatient)
 	if l.watch(&c.socket, read) != nil {
 		l.drop(c)
+	}
+}
+
+// drainReplies writes until the socket is full, or has had its turn.
+func (l *loop) drainReplies(c *client) error {
+	for written := 0; ; {
+		n, err := l.drain(&c.socket)
+		if written += n; n > 0 {
+			c.took = l.now
+		}
+		if c.out.len() > 0 || c.backlog.bytes == 0 {
+			return err
+		}
+		if c.out = c.backlog.unlink(); written >= maxTransfer {
+			return nil
+		}
 	}
 }
 

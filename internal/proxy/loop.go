@@ -22,6 +22,8 @@ type loop struct {
 	poller   *poll.Poller
 	handlers []handler // by descriptor
 	stock    stock
+	expected int // bytes of replies on their way, by the clients' guesses
+	share    share
 	trimmed  int // bytes since memory was last returned
 	free     *request
 
@@ -58,6 +60,7 @@ type loop struct {
 	// Reused from one command to the next.
 	cmd     resp.Command
 	keys    [][]byte
+	values  int  // that cmd asks for
 	need    need // of keys
 	scratch []byte
 	split   splitter
@@ -103,6 +106,7 @@ func (l *loop) turn() {
 	}
 	l.now = time.Since(l.server.started)
 	l.refresh()
+	l.account()
 	for _, e := range events {
 		if h := l.handlers[e.FD]; h != nil {
 			h.ready(l, e.Ready)
@@ -120,6 +124,7 @@ func (l *loop) turn() {
 	l.sendLookups()
 	l.flushBackends()
 	l.flushClients()
+	l.review()
 	l.passBarrier()
 }
 
@@ -129,10 +134,15 @@ func (l *loop) idleFor() time.Duration {
 		return 0
 	case len(l.postponed) > 0:
 		return time.Millisecond
-	case len(l.parked) > 0:
-		return min(l.nextTick, l.nextRetry) - l.now
 	}
-	return l.nextTick - l.now
+	next := l.nextTick
+	if len(l.parked) > 0 {
+		next = min(next, l.nextRetry)
+	}
+	if l.share.reviewing {
+		next = min(next, l.share.reviewAt)
+	}
+	return next - l.now
 }
 
 func (l *loop) readMail() {
@@ -198,6 +208,7 @@ func (l *loop) finish() {
 			l.disconnect(b, "")
 		}
 	}
+	l.leaveBudget()
 	close(l.lookups.out)
 	l.poller.Close()
 }

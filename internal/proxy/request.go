@@ -18,16 +18,26 @@ type request struct {
 	sent   time.Duration
 	size   int64
 
-	command *command.Spec
-	began   time.Duration
-	key     *keyName // if it is sampled
+	command  *command.Spec
+	began    time.Duration
+	values   int      // asked for
+	expected int      // their bytes
+	key      *keyName // if it is sampled
 
 	done  bool
 	reply buffer // once done, while earlier replies are still due
-	whole *split // that this is a part of
+	whole *split // that this is a part of, or the reply to
 
 	skip int          // replies to drop before its own
 	then func([]byte) // takes the reply, in place of a client
+}
+
+// owner is the client whose reply this is, in whole or in part. It is nil for one of the proxy's own.
+func (r *request) owner() *client {
+	if r.client == nil && r.whole != nil {
+		return r.whole.request.client
+	}
+	return r.client
 }
 
 func (l *loop) newRequest() *request {
@@ -62,6 +72,7 @@ func (l *loop) expect(c *client) *request {
 }
 
 // deliver completes a request, and passes on every reply that is now in order.
+// The reply may already be in r.reply.
 func (l *loop) deliver(r *request, reply []byte) {
 	if then := r.then; then != nil {
 		l.recycle(r)
@@ -71,6 +82,9 @@ func (l *loop) deliver(r *request, reply []byte) {
 	if r.client != nil {
 		l.count(r.command, r.began, reply)
 	}
+	if r.values > 0 {
+		l.credit(r, len(reply))
+	}
 	if r.key != nil {
 		l.sampler.weigh(r.key, max(int(r.size), len(reply)), l.now)
 	}
@@ -78,24 +92,31 @@ func (l *loop) deliver(r *request, reply []byte) {
 }
 
 func (l *loop) pass(r *request, reply []byte) {
-	c := r.client
-	if c != nil && (c.overrun || !c.open || c.out.len()+c.queued > maxReplies) {
+	c := r.owner()
+	if c.overrun || !c.open || c.unsent()+c.queued > maxReplies {
 		c.overrun, reply = c.open, nil
+		l.stock.release(&r.reply)
 		l.touch(c)
 	}
-	if c == nil || r != c.head {
-		if c != nil {
-			c.queued += len(reply)
+	if r != c.head {
+		if c.queued += len(reply); r.reply.b == nil {
+			l.stock.write(&r.reply, reply)
 		}
-		l.stock.write(&r.reply, reply)
-		if r.done = true; r.whole != nil {
+		if r.done = true; r.client == nil {
 			l.gotPart(r.whole)
 		}
 		return
 	}
 	for {
-		if c.open && !c.overrun {
+		switch {
+		case !c.open || c.overrun:
+		case cap(r.reply.b) <= hugeBlock:
 			l.output(c, reply)
+		case c.out.b == nil:
+			c.out, c.took, r.reply = r.reply, l.now, buffer{}
+		default:
+			c.backlog.link(r.reply)
+			r.reply = buffer{}
 		}
 		c.head, c.burst = r.next, r.sent
 		c.inFlight--
@@ -110,13 +131,24 @@ func (l *loop) pass(r *request, reply []byte) {
 }
 
 func (l *loop) output(c *client, data []byte) {
-	if c.out.b == nil && len(data) >= largeReply {
-		data = data[l.writeNow(&c.socket, data):]
+	if c.out.b == nil {
+		if len(data) >= largeReply {
+			data = data[l.writeNow(&c.socket, data):]
+		}
+		if len(data) == 0 {
+			return
+		}
+		c.took = l.now
+		l.stock.reserve(&c.out, min(max(len(data), 4<<10), chunk))
 	}
-	if c.out.b == nil && len(data) > 0 {
-		l.stock.reserve(&c.out, max(len(data), 4<<10))
+	if c.backlog.bytes == 0 {
+		n := min(len(data), max(chunk, cap(c.out.b))-len(c.out.b))
+		l.stock.write(&c.out, data[:n])
+		data = data[n:]
 	}
-	l.stock.write(&c.out, data)
+	if len(data) > 0 {
+		l.stock.extend(&c.backlog, data)
+	}
 }
 
 // reply answers the client's current command from the proxy itself.

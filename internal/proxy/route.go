@@ -128,7 +128,9 @@ func (l *loop) forwardTo(c *client, b *backend) *hold {
 	h := l.usable(b)
 	if h == nil {
 		l.speak(b, c.resp3)
-		l.send(b, l.expect(c), l.cmd.Frame)
+		r := l.expect(c)
+		l.charge(r, l.values)
+		l.send(b, r, l.cmd.Frame)
 	}
 	return h
 }

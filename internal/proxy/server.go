@@ -27,6 +27,8 @@ type Options struct {
 	Threads int
 	// MaxRead, if set, caps each read from a socket, so that tests can split frames everywhere.
 	MaxRead int
+	// Budget is shared by the servers of a process. The default is one of DefaultBuffer for this one alone.
+	Budget *Budget
 }
 
 // Server serves one pool on one address.
@@ -48,6 +50,7 @@ type Server struct {
 // Start listens and serves. The pool may not be ready yet; commands wait for it.
 func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 	o.MaxRead = cmp.Or(o.MaxRead, maxTransfer)
+	o.Budget = cmp.Or(o.Budget, NewBudget(DefaultBuffer))
 	s := &Server{options: o, started: time.Now()}
 	p, err := pool.New(cfg, o.Options)
 	if err != nil {

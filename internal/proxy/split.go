@@ -66,6 +66,8 @@ func (l *loop) scatter(c *client, spec *command.Spec) *hold {
 	s := l.newSplit()
 	s.null = c.null()
 	s.kind, s.request, s.left, s.order = spec.Kind, l.expect(c), len(parts)+1, append(s.order, order...)
+	s.request.whole = s
+	l.charge(s.request, l.values)
 	for i := range parts {
 		r := l.newRequest()
 		r.whole, s.parts = s, append(s.parts, r)
@@ -118,11 +120,20 @@ func (l *loop) gotPart(s *split) {
 	if s.left--; s.left > 0 {
 		return
 	}
-	l.scratch = l.merge(l.scratch[:0], s)
-	l.deliver(s.request, l.scratch)
+	whole, size := s.request, 0
+	for _, r := range s.parts {
+		size += r.reply.len()
+	}
+	c := whole.client
+	if c.queued -= size; c.open && !c.overrun {
+		l.stock.reserve(&whole.reply, size+len(s.order)*len(s.null)+32) // and a header
+		whole.reply.b = l.merge(whole.reply.b, s)
+	}
 	for _, r := range s.parts {
 		l.recycle(r)
 	}
+	whole.whole = nil
+	l.deliver(whole, whole.reply.bytes())
 	*s = split{parts: s.parts[:0], order: s.order[:0]}
 	l.split.spare = append(l.split.spare, s)
 }

@@ -13,6 +13,8 @@ var commandNames = command.Names()
 type Stats struct {
 	Requests, Errors                int64 // commands answered, and those of them with an error, the proxy's or a node's
 	CacheHits                       int64 // keys routed without asking the directory
+	Buffered                        int64 // bytes held for clients now
+	Shed                            int64 // clients closed to keep that in bounds
 	ClientEOF, ClientErr            int64 // how clients left
 	ClientConnections, TotalClients int64
 	ServerEjects                    int64
@@ -55,7 +57,8 @@ func (s *Server) Stats() Stats {
 	}
 	total.Commands = make([]CommandStats, len(commandNames))
 	s.onEachLoop(func(l *loop) {
-		total.CacheHits += l.stats.CacheHits
+		total.CacheHits, total.Shed = total.CacheHits+l.stats.CacheHits, total.Shed+l.stats.Shed
+		total.Buffered += int64(l.stock.used)
 		for id := range l.stats.Commands {
 			counted, sum := &l.stats.Commands[id], &total.Commands[id]
 			sum.Name, sum.Errors = commandNames[id], sum.Errors+counted.Errors
@@ -86,10 +89,12 @@ func (l *loop) count(spec *command.Spec, began time.Duration, reply []byte) {
 		counted = &l.stats.Commands[spec.ID]
 	}
 	counted.Latency.observe(l.now - began)
-	if len(reply) > 0 && reply[0] == '-' {
+	if isError(reply) {
 		counted.Errors++
 	}
 }
+
+func isError(reply []byte) bool { return len(reply) > 0 && reply[0] == '-' }
 
 func (n *NodeStats) add(o *NodeStats) {
 	n.EOF, n.Err, n.TimedOut = n.EOF+o.EOF, n.Err+o.Err, n.TimedOut+o.TimedOut

@@ -72,6 +72,7 @@ func (l *loop) subscribe(c *client, spec *command.Spec) *hold {
 		if t := (topic{f, name}); !s.topics[t] {
 			s.topics[t], s.sharded = true, s.sharded+int(flag(f == shardChannels))
 			l.join(s.lane, t, c)
+			l.keep(c, len(name)+keptExtra)
 		}
 		reply = c.confirm(reply, spec.Name, f, resp.AppendBulk(nil, name))
 	}
@@ -103,6 +104,7 @@ func (l *loop) unsubscribe(c *client, f form, names []string) (reply []byte) {
 			delete(s.topics, t)
 			s.sharded -= int(flag(f == shardChannels))
 			l.leave(s.lane, t, c)
+			l.keep(c, -len(name)-keptExtra)
 		}
 		reply = c.confirm(reply, verb, f, resp.AppendBulk(nil, name))
 	}
@@ -153,7 +155,7 @@ func (l *loop) hear(lane *lane, push []byte) {
 		} else {
 			l.output(c, push)
 		}
-		c.overrun = c.overrun || c.out.len()+c.queued > maxUndelivered+len(push)
+		c.overrun = c.overrun || c.unsent()+c.queued > maxUndelivered+len(push)
 		l.touch(c)
 	}
 }

@@ -26,6 +26,8 @@ var (
 type multi struct {
 	frames    []byte
 	count     int
+	values    int // that it asks for
+	kept      int
 	keys      [][]byte
 	locals    map[int]local // by position; a PING keeps each one's place
 	aborted   bool
@@ -41,6 +43,7 @@ type local struct {
 type watch struct {
 	keys   [][]byte
 	units  []store.Unit
+	kept   int
 	broken bool // a unit was marked or the connection lost, so a write may have gone unseen
 }
 
@@ -98,6 +101,9 @@ func (l *loop) enqueue(c *client, spec *command.Spec) *hold {
 	}
 	l.keys, m.publishes = spec.AppendKeys(l.keys[:0], l.cmd.Args), m.publishes || spec.Kind == command.Publish
 	m.frames, m.keys, m.count = append(m.frames, frame...), cloneAll(m.keys, l.keys), m.count+1
+	size := len(l.cmd.Frame) + keptSize(l.keys) + keptExtra
+	m.values, m.kept = m.values+spec.Values(l.cmd.Args), m.kept+size
+	l.keep(c, size)
 	l.reply(c, replyQueued)
 	return nil
 }
@@ -138,6 +144,7 @@ func (l *loop) exec(c *client) *hold {
 	}
 	l.speak(b, c.resp3)
 	r := l.expect(c)
+	l.charge(r, m.values)
 	if m.locals != nil {
 		whole := r
 		r = l.newRequest()
@@ -146,8 +153,7 @@ func (l *loop) exec(c *client) *hold {
 	r.skip = 1 + m.count
 	l.send(b, r, append(m.frames, frameExec...))
 	c.alone = ordered || m.locals != nil
-	c.multi, c.watch = nil, nil
-	l.giveBack(&c.watchOn)
+	l.endTransaction(c)
 	return nil
 }
 
@@ -226,7 +232,9 @@ func (l *loop) watchKeys(c *client) *hold {
 		return h
 	}
 	w.keys, w.units = cloneAll(w.keys, l.cmd.Args[1:]), append(w.units, l.units(l.cmd.Args[1:])...)
-	c.watch, c.alone = w, true
+	size := keptSize(l.cmd.Args[1:])
+	c.watch, c.alone, w.kept = w, true, w.kept+size
+	l.keep(c, size)
 	l.send(c.watchOn, l.expect(c), l.cmd.Frame)
 	return nil
 }
@@ -235,6 +243,16 @@ func (l *loop) watchKeys(c *client) *hold {
 func (l *loop) discard(c *client) {
 	if c.watch != nil && c.watchOn.open {
 		l.sendThen(c.watchOn, frameUnwatch, func([]byte) {})
+	}
+	l.endTransaction(c)
+}
+
+func (l *loop) endTransaction(c *client) {
+	if c.multi != nil {
+		l.keep(c, -c.multi.kept)
+	}
+	if c.watch != nil {
+		l.keep(c, -c.watch.kept)
 	}
 	c.multi, c.watch = nil, nil
 	l.giveBack(&c.watchOn)

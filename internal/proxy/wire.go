@@ -99,6 +99,12 @@ func (b *backend) ready(l *loop, mode poll.Mode) {
 
 func (l *loop) receive(b *backend) error {
 	for b.in.len() > 0 && b.fault == nil {
+		if r := b.head; r != nil && r.skip == 0 && r.then == nil && !r.owner().open {
+			if done, err := l.skipReply(b); !done {
+				return err
+			}
+			continue
+		}
 		size, err := b.scanner.Scan(b.in.bytes())
 		if size == 0 {
 			return err
@@ -112,6 +118,11 @@ func (l *loop) receive(b *backend) error {
 			return fmt.Errorf("it sent a reply to no command: %.100q", reply)
 		case b.head.skip > 0:
 			b.head.skip--
+		case size > hugeBlock && b.head.then == nil:
+			b.count(l.now, reply)
+			b.head.reply = l.stock.cut(&b.in, size)
+			l.deliver(b.pop(), reply)
+			continue
 		default:
 			b.count(l.now, reply)
 			l.deliver(b.pop(), reply)
@@ -121,12 +132,24 @@ func (l *loop) receive(b *backend) error {
 	return b.fault
 }
 
+// skipReply drops what has come of the reply to a client that has gone, and reports whether that is all of it.
+func (l *loop) skipReply(b *backend) (done bool, err error) {
+	n, done, err := b.scanner.Skip(b.in.bytes())
+	l.stock.consume(&b.in, n)
+	if b.stats.ResponseBytes += int64(n); done {
+		b.stats.Responses++
+		b.count(l.now, nil)
+		l.deliver(b.pop(), nil)
+	}
+	return done, err
+}
+
 // count notes the reply to the oldest command.
 func (b *backend) count(now time.Duration, reply []byte) {
 	if b.blocked == nil {
 		b.stats.Latency.observe(now - b.head.sent)
 	}
-	if reply[0] == '-' {
+	if isError(reply) {
 		b.stats.Errors++
 	}
 }

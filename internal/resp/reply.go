@@ -15,6 +15,7 @@ const (
 type Scanner struct {
 	pos  int // bytes checked so far
 	left int // values still to come, at any depth
+	skip int // bytes still to come of a string that is being skipped
 }
 
 // Scan returns the length of the reply at the start of buf, or 0 if it is incomplete.
@@ -24,7 +25,7 @@ func (s *Scanner) Scan(buf []byte) (int, error) {
 	}
 	for s.left > 0 {
 		size, children, err := token(buf[s.pos:])
-		if size == 0 {
+		if size == 0 || s.pos+size > len(buf) {
 			return 0, err
 		}
 		s.pos += size
@@ -35,7 +36,27 @@ func (s *Scanner) Scan(buf []byte) (int, error) {
 	return n, nil
 }
 
-// token measures a scalar, or the header of an aggregate. Size 0 is incomplete.
+// Skip is Scan for a reply that is not wanted, and may take over from it. It returns
+// how much of buf to drop, and whether that ends the reply. Until then only Skip may follow.
+func (s *Scanner) Skip(buf []byte) (n int, done bool, err error) {
+	if s.pos == 0 && s.left == 0 && s.skip == 0 {
+		s.left = 1
+	}
+	for n, s.pos = s.pos, 0; ; {
+		step := min(s.skip, len(buf)-n)
+		if n, s.skip = n+step, s.skip-step; s.skip > 0 || s.left == 0 {
+			return n, s.skip == 0, nil
+		}
+		size, children, err := token(buf[n:])
+		if size == 0 {
+			return n, false, err
+		}
+		s.skip, s.left = size, s.left+children-1
+	}
+}
+
+// token measures a scalar, or the header of an aggregate. Size 0 is incomplete,
+// and the size of a string may reach past buf.
 func token(buf []byte) (size, children int, err error) {
 	if len(buf) == 0 {
 		return 0, 0, nil
@@ -62,8 +83,6 @@ func token(buf []byte) (size, children int, err error) {
 		return next, 2 * int(n), nil
 	case buf[0] == '*' || buf[0] == '~' || buf[0] == '>':
 		return next, int(n), nil
-	case next+int(n)+2 > len(buf):
-		return 0, 0, nil
 	}
 	return next + int(n) + 2, 0, nil
 }
@@ -100,7 +119,7 @@ func Decode(reply []byte) (Value, error) {
 
 func decode(buf []byte, depth int) (v Value, rest []byte, err error) {
 	size, children, _ := token(buf)
-	if size == 0 || depth > maxDepth || children > len(buf) {
+	if size == 0 || size > len(buf) || depth > maxDepth || children > len(buf) {
 		return Value{}, nil, errReply
 	}
 	v.Kind, rest = buf[0], buf[size:]

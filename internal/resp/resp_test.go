@@ -108,8 +108,29 @@ func TestDecode(t *testing.T) {
 	}
 }
 
+// skip scans the start of a reply, skips the rest a byte at a time, and returns its length.
+func skip(stream []byte, scanned int) (dropped int, err error) {
+	var s Scanner
+	if n, err := s.Scan(stream[:scanned]); n > 0 || err != nil {
+		return n, err
+	}
+	for have := scanned; have <= len(stream); have++ {
+		n, done, err := s.Skip(stream[dropped:have])
+		if dropped += n; done {
+			return dropped, nil
+		} else if err != nil {
+			return 0, err
+		}
+	}
+	return 0, nil
+}
+
+var badReplies = []string{
+	"?\r\n", "+a\n", "$-2\r\n", "$x\r\n", "$4294967295\r\nshort", "$4294967296\r\n", "%4294967295\r\n", "*2\r\n:1\r\n", strings.Repeat("*1\r\n", 40) + "_\r\n",
+}
+
 func FuzzScan(f *testing.F) {
-	for _, reply := range replies {
+	for _, reply := range slices.Concat(replies, badReplies) {
 		f.Add([]byte(reply))
 	}
 	f.Fuzz(func(t *testing.T, stream []byte) {
@@ -121,6 +142,11 @@ func FuzzScan(f *testing.F) {
 		}
 		if got != want || (err == nil) != (wantErr == nil) {
 			t.Errorf("whole %d, %v; in pieces %d, %v", want, wantErr, got, err)
+		}
+		for scanned := range min(len(stream), 40) { // Skip takes over at any point
+			if got, err := skip(stream, scanned); got != want || (err == nil) != (wantErr == nil) {
+				t.Errorf("whole %d, %v; skipped from %d, %d, %v", want, wantErr, scanned, got, err)
+			}
 		}
 		if _, err := Decode(stream); err == nil && want == 0 {
 			t.Error("decoded what is not a reply")
