@@ -25,8 +25,12 @@ func openLog(path string, verbosity uint) (*logOutput, error) {
 	return o, o.reopen()
 }
 
-func (o *logOutput) logger() *slog.Logger {
-	return slog.New(slog.NewTextHandler(o, &slog.HandlerOptions{Level: &o.level}))
+func (o *logOutput) logger(format string) *slog.Logger {
+	options := &slog.HandlerOptions{Level: &o.level}
+	if format == "json" {
+		return slog.New(slog.NewJSONHandler(o, options))
+	}
+	return slog.New(slog.NewTextHandler(o, options))
 }
 
 func (o *logOutput) Write(line []byte) (int, error) {

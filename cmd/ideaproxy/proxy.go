@@ -16,12 +16,14 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
 )
 
 const (
-	maxThreads       = 256
-	minMbuf, maxMbuf = 512, 16 << 20
+	maxThreads                 = 256
+	minMbuf, maxMbuf           = 512, 16 << 20
+	minBufferMiB, maxBufferMiB = 64, 1 << 20
 )
 
 var hostName = regexp.MustCompile(`^[\w.-]{1,253}$`)
@@ -33,6 +35,8 @@ type proxyFlags struct {
 	version, describeStats, testConf, daemonize bool
 
 	confFile, logFile, pidFile string
+	logFormat                  string
+	bufferMiB                  int
 	verbosity                  uint
 	stats                      statsFlags
 	mbufSize                   uint
@@ -68,9 +72,11 @@ The other commands operate a running proxy through its --admin-addr.`,
 	flags.StringVarP(&f.pidFile, "pid-file", "p", "", "write the process id to `FILE`")
 	flags.StringVarP(&f.logFile, "output", "o", "", "append the log to `FILE` (default stderr)")
 	flags.UintVarP(&f.verbosity, "verbose", "v", 5, "log `LEVEL`: up to 3 errors, 4 warnings, 5 and 6 events, 7 to 11 everything")
+	flags.StringVar(&f.logFormat, "log-format", "text", "write the log in `FORMAT`: text or json")
 	flags.IntVarP(&f.stats.port, "stats-port", "s", 22222, "serve twemproxy's stats on `PORT`")
 	flags.StringVarP(&f.stats.host, "stats-addr", "a", "0.0.0.0", "serve them on `HOST`")
 	flags.IntVar(&f.threads, "threads", 0, "run `N` event loops for each pool (default half the cores)")
+	flags.IntVar(&f.bufferMiB, "max-buffer-mib", proxy.DefaultBuffer>>20, "hold at most `N` MiB of commands and replies, for all pools together")
 	flags.StringVar(&f.adminAddr, "admin-addr", "", "serve health checks and operator commands on `HOST:PORT`")
 	f.gossip.register(cmd)
 	flags.UintP("stats-interval", "i", 30000, "twemproxy's `MS`; no effect, since stats are always current")
@@ -117,6 +123,10 @@ func (f proxyFlags) validate() error {
 		return fmt.Errorf("--mbuf-size %d: want %d to %d", f.mbufSize, minMbuf, maxMbuf)
 	case f.threads < 0 || f.threads > maxThreads:
 		return fmt.Errorf("--threads %d: want 1 to %d", f.threads, maxThreads)
+	case f.bufferMiB < minBufferMiB || f.bufferMiB > maxBufferMiB:
+		return fmt.Errorf("--max-buffer-mib %d: want %d to %d", f.bufferMiB, minBufferMiB, maxBufferMiB)
+	case f.logFormat != "text" && f.logFormat != "json":
+		return fmt.Errorf("--log-format %q: want text or json", f.logFormat)
 	}
 	if f.adminAddr != "" {
 		if err := checkAddr("--admin-addr", f.adminAddr); err != nil {

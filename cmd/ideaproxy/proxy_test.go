@@ -34,6 +34,8 @@ func TestMistakesGetOneLine(t *testing.T) {
 		{[]string{"-c", good, "-s", "0"}, "--stats-port"},
 		{[]string{"-c", good, "-a", free}, "--stats-addr"},
 		{[]string{"-c", good, "--threads", "-1"}, "--threads"},
+		{[]string{"-c", good, "--max-buffer-mib", "63"}, "--max-buffer-mib 63: want 64"},
+		{[]string{"-c", good, "--log-format", "xml"}, "want text or json"},
 		{[]string{"-c", good, "--admin-addr", port}, "HOST:PORT"},
 		{[]string{"-c", good, "--join", free}, "need --gossip-addr"},
 		{[]string{"-c", good, "--gossip-addr", "0.0.0.0:" + port}, "not on loopback.*--gossip-key-file"},

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/metrics"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
@@ -21,7 +22,7 @@ func serve(f proxyFlags, ready func()) error {
 	if err != nil {
 		return fmt.Errorf("--output: %w", err)
 	}
-	log := output.logger()
+	log := output.logger(f.logFormat)
 	ctx := untilSignal(log)
 	hangups := followSignals(output, log)
 	err = f.listen(ctx, log, func(pools *fleet) {
@@ -45,7 +46,8 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 	if err != nil {
 		return err
 	}
-	pools := &fleet{options: proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads}}
+	budget := proxy.NewBudget(f.bufferMiB << 20)
+	pools := &fleet{options: proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads, Budget: budget}}
 
 	// A mistake in a flag should show before any client is let in.
 	var adminListener net.Listener
@@ -88,7 +90,7 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 		log.Info("stats listening", "addr", statsListener.Addr().String())
 	}
 	if adminListener != nil {
-		a := admin.Follow(adminListener, pools.servers, admin.Options{Token: adminToken(), Logger: log})
+		a := admin.Follow(adminListener, pools.servers, admin.Options{Token: adminToken(), Logger: log, Metrics: metrics.Handler(pools.servers, budget)})
 		defer a.Close() // after the pools, so that /readyz says why they are going
 		context.AfterFunc(ctx, a.BeginShutdown)
 		log.Info("admin listening", "addr", adminListener.Addr().String(), "token", adminToken() != "")
