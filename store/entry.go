@@ -52,8 +52,8 @@ func parseEntry(s string) (e Entry) {
 const maxBatch = 1000
 
 var (
-	resolveScript = script("table", "resolve")
-	peekScript    = script("table", "peek")
+	resolveScript = script("table", "batch", "resolve")
+	peekScript    = script("table", "batch", "peek")
 	walkScript    = script("table", "walk")
 )
 
@@ -69,12 +69,12 @@ type Query struct {
 // Resolve answers the queries. Each claim is atomic, and the first one wins.
 // The answers are at least as new as the log position returned.
 func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err error) {
-	for batch := range slices.Chunk(queries, maxBatch) {
-		text := make([]byte, 0, 24*len(batch))
-		for _, q := range batch {
-			text = Entry{Node: q.Claim}.append(q.Unit.append(text))
+	for part := range slices.Chunk(queries, maxBatch) {
+		b := s.newBatch(len(part))
+		for _, q := range part {
+			b.add(q.Unit, Entry{Node: q.Claim})
 		}
-		reply, err := s.run(ctx, resolveScript, string(text)).Text()
+		reply, err := s.runBatch(ctx, resolveScript, b)
 		if err != nil {
 			return 0, err
 		}
@@ -82,11 +82,11 @@ func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err e
 		if seq == 0 {
 			seq = number(at)
 		}
-		for i := range batch {
-			q := &batch[i]
+		for i := range part {
+			q := &part[i]
 			var answer string
 			if answer, reply, _ = strings.Cut(reply, " "); answer == "" {
-				return 0, fmt.Errorf("the directory answered %d of %d queries", i, len(batch))
+				return 0, fmt.Errorf("the directory answered %d of %d queries", i, len(part))
 			}
 			if q.Entry, q.Won = (Entry{Node: q.Claim}), answer == "+"; !q.Won {
 				q.Entry = parseEntry(answer)
@@ -100,12 +100,12 @@ func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err e
 // Resolve it answers during a rebuild, when absent means not yet found.
 func (s *Store) Peek(ctx context.Context, units []Unit) ([]Entry, error) {
 	entries := make([]Entry, 0, len(units))
-	for batch := range slices.Chunk(units, maxBatch) {
-		var text []byte
-		for _, u := range batch {
-			text = u.append(text)
+	for part := range slices.Chunk(units, maxBatch) {
+		b := s.newBatch(len(part))
+		for _, u := range part {
+			b.add(u)
 		}
-		reply, err := s.run(ctx, peekScript, string(text)).Text()
+		reply, err := s.runBatch(ctx, peekScript, b)
 		if err != nil {
 			return nil, err
 		}
@@ -119,8 +119,22 @@ func (s *Store) Peek(ctx context.Context, units []Unit) ([]Entry, error) {
 // Walk visits, at least once, every entry that exists throughout. It shows
 // them as stored: with a sweep's marks, and those of nodes that are gone.
 func (s *Store) Walk(ctx context.Context, visit func(Unit, Entry) error) error {
+	return s.walk(ctx, "", visit)
+}
+
+// WalkNode is Walk over the entries of one node. It is quicker if they are few.
+func (s *Store) WalkNode(ctx context.Context, id uint32, visit func(Unit, Entry) error) error {
+	return s.walk(ctx, strconv.FormatUint(uint64(id), 10), func(u Unit, e Entry) error {
+		if e.Node != id {
+			return nil
+		}
+		return visit(u, e)
+	})
+}
+
+func (s *Store) walk(ctx context.Context, node string, visit func(Unit, Entry) error) error {
 	for cursor := "0"; ; {
-		reply, err := s.run(ctx, walkScript, cursor).Text()
+		reply, err := s.run(ctx, walkScript, cursor, node).Text()
 		if err != nil {
 			return err
 		}

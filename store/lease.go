@@ -9,7 +9,7 @@ import (
 
 var (
 	leaseScript  = script("lease")
-	updateScript = script("table", "topology", "update")
+	updateScript = script("table", "batch", "topology", "update")
 	purgeScript  = script("purge")
 )
 
@@ -83,9 +83,10 @@ type Update struct {
 // Apply makes the update, answers its swaps, and returns the log position.
 // After an error it may have been made or not: release the lease, and look again under the next.
 func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
-	var swaps, barrier []byte
+	var barrier []byte
+	swaps := l.store.newBatch(len(u.Swaps))
 	for _, swap := range u.Swaps {
-		swaps = swap.New.append(swap.Old.append(swap.Unit.append(swaps)))
+		swaps.add(swap.Unit, swap.Old, swap.New)
 	}
 	for _, id := range u.Barrier {
 		barrier = Entry{Node: id}.append(barrier)
@@ -100,9 +101,9 @@ func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
 		journal = "-"
 	}
 	l.step++
-	reply, err := l.store.run(ctx, updateScript, l.token(), strconv.FormatUint(l.step, 10), string(swaps),
+	reply, err := l.store.runBatch(ctx, updateScript, swaps, l.token(), strconv.FormatUint(l.step, 10),
 		flag(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, flag(u.Ready),
-		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10)).Text()
+		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10))
 	if err != nil {
 		return 0, err
 	}

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -61,6 +62,7 @@ type Store struct {
 	client     redis.UniversalClient
 	prefix     string
 	generation string
+	buckets    atomic.Uint64 // as last heard; only a hint
 }
 
 // Options name a directory and say what the caller knows of it.
@@ -168,8 +170,8 @@ func (s *Store) Generation() string { return s.generation }
 
 func (s *Store) run(ctx context.Context, script *redis.Script, args ...string) *redis.Cmd {
 	argv := append(make([]any, 0, 1+len(args)), s.generation)
-	for _, arg := range args {
-		argv = append(argv, arg)
+	for i := range args {
+		argv = append(argv, &args[i]) // a pointer takes no allocation
 	}
 	cmd := script.Run(ctx, s.client, []string{s.prefix + "meta"}, argv...)
 	if err := cmd.Err(); err != nil {

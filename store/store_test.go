@@ -3,6 +3,7 @@ package store_test
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"sync"
@@ -97,6 +98,31 @@ func TestTheTableGrowsCompactlyAndLosesNothing(t *testing.T) {
 	}
 	if entries := must(s.State(t.Context(), 0)).Entries; len(walked) != count || entries != count {
 		t.Errorf("walked %d of %d", len(walked), entries)
+	}
+}
+
+// A caller names the buckets by the count it last heard, and a script redoes those that it must.
+func TestCallersAgreeOnBucketsHoweverStaleTheirCount(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	s, _ := ready(t, server)
+	var edges []store.Query
+	for power := int64(1); power < 1e18; power *= 10 {
+		for _, u := range []int64{power - 1, power, 7*power + 3, math.MaxInt64 - (power - 1)} {
+			edges = append(edges, store.Query{Unit: store.Unit(u), Claim: 1}, store.Query{Unit: store.Unit(^u), Claim: 1}, store.Query{Unit: store.Unit(-u), Claim: 1})
+		}
+	}
+	lagging, all := must(store.Open(t.Context(), server.Client, options())), claims(12_000, 1)
+	for done, step := 0, 30; done+step <= len(all); done, step = done+step, 2*step {
+		must(s.Resolve(t.Context(), all[done:done+step]))
+		must(s.Resolve(t.Context(), edges))
+		queries := slices.Concat(edges, all[:done+step])
+		for _, caller := range []*store.Store{lagging, must(store.Open(t.Context(), server.Client, options()))} {
+			must(caller.Resolve(t.Context(), queries))
+			if i := slices.IndexFunc(queries, func(q store.Query) bool { return q.Won || q.Entry.Node != 1 }); i >= 0 {
+				t.Fatalf("at %d entries: %+v", done+step, queries[i])
+			}
+		}
 	}
 }
 

@@ -13,9 +13,6 @@ import (
 // Unit names what is placed: one plain key, or a group of keys that stay together.
 type Unit uint64
 
-// Stored in signed decimal, which Redis packs into eight bytes.
-func (u Unit) append(dst []byte) []byte { return append(strconv.AppendInt(dst, int64(u), 10), ' ') }
-
 func parseUnit(s string) Unit {
 	n, _ := strconv.ParseInt(s, 10, 64)
 	return Unit(n)

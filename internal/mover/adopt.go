@@ -1,14 +1,11 @@
 package mover
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/twem"
@@ -87,11 +84,10 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 			return report, err
 		}
 	}
-	for i, n := range nodes {
-		// The next page is sorted out while the directory works on the last.
-		pages, failed := errgroup.WithContext(ctx)
-		pages.SetLimit(2)
-		err := (&cursor{conn: conns[i], ahead: true}).each(func(keys []string) error {
+	r := m.newRecorder(ctx, total, func(batch []sighting) error { return m.claim(ctx, batch) })
+	for i := 0; i < len(nodes) && err == nil; i++ {
+		n := nodes[i]
+		err = onNode(n, (&cursor{conn: conns[i], ahead: true}).each(func(keys []string) error {
 			var on, off []string
 			for _, key := range keys {
 				if ring.Locate([]byte(key)) == n.ID {
@@ -106,28 +102,29 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress Progress) (repo
 			if progress("recording keys", done, max(total, done)); dryRun {
 				return nil
 			}
-			pages.Go(func() error { return m.adopt(ctx, n, on, off) })
-			return failed.Err()
-		})
-		if err = cmp.Or(pages.Wait(), err); err != nil {
-			return report, onNode(n, err)
-		}
+			return errors.Join(r.add(m.units(on), n.ID), m.hide(ctx, n, off))
+		}))
 	}
-	if dryRun {
-		return report, nil
+	if err = r.finish(err); err != nil || dryRun {
+		return report, err
 	}
 	return report, m.holdReady(ctx, func(t *tenure) error { return t.setRing(false, conns) })
 }
 
-// adopt claims the keys that are on the ring, as any proxy would. It renames the
-// others out of sight: under their own names a later claim or rebuild would serve them.
-func (m *Mover) adopt(ctx context.Context, n store.Node, on, off []string) error {
-	claims := make([]store.Query, len(on))
-	for i, u := range m.units(on) {
-		claims[i] = store.Query{Unit: u, Claim: n.ID}
+// claim records units as any proxy would.
+func (m *Mover) claim(ctx context.Context, batch []sighting) error {
+	claims := make([]store.Query, len(batch))
+	for i, s := range batch {
+		claims[i] = store.Query{Unit: s.unit, Claim: s.node}
 	}
-	if _, err := m.store.Resolve(ctx, claims); err != nil || len(off) == 0 {
-		return err
+	_, err := m.store.Resolve(ctx, claims)
+	return err
+}
+
+// hide renames keys that are off the ring: under their own names a later claim or rebuild would serve them.
+func (m *Mover) hide(ctx context.Context, n store.Node, off []string) error {
+	if len(off) == 0 {
+		return nil
 	}
 	return m.holdReady(ctx, func(t *tenure) error {
 		if t.lease.Nodes.Ring() == "" {

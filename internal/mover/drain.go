@@ -111,10 +111,7 @@ func (l *leveller) sendEntries(c *node.Conn, n store.Node) (found int, err error
 		defer func() { parcels = nil }()
 		return l.send(c, n, parcels, l.scanning(c))
 	}
-	err = l.store.Walk(l.ctx, func(u store.Unit, e store.Entry) error {
-		if e.Node != n.ID {
-			return nil
-		}
+	err = l.store.WalkNode(l.ctx, n.ID, func(u store.Unit, e store.Entry) error {
 		if e.Mark == store.Conflicted {
 			return fmt.Errorf("node %s has keys in conflict; list them with `ideaproxy check`", n.Name)
 		}

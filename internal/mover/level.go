@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -126,17 +128,7 @@ func (l *leveller) pass(from store.Node) (missed bool, err error) {
 	if err != nil {
 		return false, onNode(from, err)
 	}
-	err = scan(c, func(keys []string) error {
-		var parcels []parcel
-		for _, key := range keys {
-			if u, plain := l.unit(key); plain {
-				parcels = append(parcels, parcel{unit: u, keys: []string{key}})
-			} else {
-				x.add(key)
-			}
-		}
-		return l.send(c, from, parcels, nil)
-	})
+	err = l.sendPlain(x, from)
 	if err == nil {
 		x.closed = true
 		l.reached(Listed)
@@ -146,6 +138,34 @@ func (l *leveller) pass(from store.Node) (missed bool, err error) {
 		return false, nil
 	}
 	return x.missed, err
+}
+
+// sendPlain moves one batch while it finds and looks over the next.
+func (l *leveller) sendPlain(x *index, from store.Node) error {
+	sending, failed := errgroup.WithContext(l.ctx)
+	sending.SetLimit(1)
+	var found []parcel
+	for c := (&cursor{conn: x.conn}); !c.done() || len(found) > 0; {
+		var err error
+		if c.done() || len(found) >= batchUnits {
+			batch := found[:min(len(found), batchUnits)]
+			if found, err = found[len(batch):], l.survey(x.conn, from, batch); err == nil {
+				sending.Go(func() error {
+					if err := failed.Err(); err != nil {
+						return err
+					}
+					return l.dispatch(from, batch, nil)
+				})
+			}
+		} else {
+			found, err = x.page(c, found)
+			err = onNode(from, err)
+		}
+		if err = cmp.Or(err, failed.Err()); err != nil {
+			return cmp.Or(sending.Wait(), err)
+		}
+	}
+	return sending.Wait()
 }
 
 func (l *leveller) sendGroups(x *index, from store.Node) error {
@@ -161,10 +181,24 @@ func (l *leveller) sendGroups(x *index, from store.Node) error {
 	return nil
 }
 
-// send moves as many of the parcels as should go, a batch a tenure.
 func (l *leveller) send(c *node.Conn, from store.Node, parcels []parcel, list lister) error {
-	parcels, err := l.movable(c, from, parcels)
-	for err == nil && len(parcels) > 0 {
+	if err := l.survey(c, from, parcels); err != nil {
+		return err
+	}
+	return l.dispatch(from, parcels, list)
+}
+
+// survey reads the parcels' entries and sizes.
+func (l *leveller) survey(c *node.Conn, from store.Node, parcels []parcel) error {
+	if err := l.address(l.ctx, parcels); err != nil {
+		return err
+	}
+	return onNode(from, weigh(c, parcels))
+}
+
+// dispatch moves as many of the parcels as should go, a batch a tenure.
+func (l *leveller) dispatch(from store.Node, parcels []parcel, list lister) (err error) {
+	for parcels = l.movable(from, parcels); err == nil && len(parcels) > 0; {
 		if time.Since(l.measured) > time.Second { // clients are writing too
 			if err := l.measure(); err != nil {
 				return err
@@ -185,11 +219,8 @@ func (l *leveller) send(c *node.Conn, from store.Node, parcels []parcel, list li
 	return err
 }
 
-// movable keeps the parcels that the node owns and that may leave, and weighs them.
-func (l *leveller) movable(c *node.Conn, from store.Node, parcels []parcel) ([]parcel, error) {
-	if err := l.address(l.ctx, parcels); err != nil {
-		return nil, err
-	}
+// movable keeps the parcels that the node owns and that may leave.
+func (l *leveller) movable(from store.Node, parcels []parcel) []parcel {
 	parcels = slices.DeleteFunc(parcels, func(p parcel) bool {
 		stays := p.entry.Pinned && !l.Pinned && l.draining == ""
 		if stays {
@@ -197,9 +228,6 @@ func (l *leveller) movable(c *node.Conn, from store.Node, parcels []parcel) ([]p
 		}
 		return stays || p.entry.Node != from.ID || p.entry.Mark != 0
 	})
-	if err := weigh(c, parcels); err != nil {
-		return nil, onNode(from, err)
-	}
 	return slices.DeleteFunc(parcels, func(p parcel) bool {
 		if p.bytes <= l.MaxBytes {
 			return false
@@ -210,7 +238,7 @@ func (l *leveller) movable(c *node.Conn, from store.Node, parcels []parcel) ([]p
 		}
 		l.report.add(Finding{Kind: kind, Key: p.keys[0], Node: from.Name, Bytes: p.bytes})
 		return kind == Skipped
-	}), nil
+	})
 }
 
 // address reads the parcels' entries.

@@ -124,6 +124,19 @@ func (m *Mover) newIndex(c *node.Conn) (*index, error) {
 	return x, err
 }
 
+// page indexes the groups of a scan's next page, and appends its plain keys to parcels.
+func (x *index) page(c *cursor, parcels []parcel) ([]parcel, error) {
+	keys, err := c.page()
+	for i, key := range keys {
+		if u, plain := x.m.unit(key); plain {
+			parcels = append(parcels, parcel{unit: u, keys: keys[i : i+1]})
+		} else {
+			x.add(key)
+		}
+	}
+	return parcels, err
+}
+
 // indexOf scans a node for the keys of one group.
 func (m *Mover) indexOf(c *node.Conn, u store.Unit) (*index, error) {
 	x, err := m.newIndex(c)

@@ -25,13 +25,14 @@ const (
 
 // Options set up a Mover.
 type Options struct {
-	Name   string // of this proxy
-	Naming store.Naming
-	Dialer node.Dialer
-	Bytes  bool // level bytes rather than keys
-	Logger *slog.Logger
-	Tally  *Tally
-	Board  Board
+	Name      string // of this proxy
+	Naming    store.Naming
+	Dialer    node.Dialer
+	Bytes     bool // level bytes rather than keys
+	CacheKeys int  // bounds the memory of a rebuild or an adoption
+	Logger    *slog.Logger
+	Tally     *Tally
+	Board     Board
 	Tuning
 }
 
@@ -62,7 +63,7 @@ const (
 
 	Listed      Step = "listed"      // a node was scanned for the keys of its groups
 	SweepMarked Step = "sweepMarked" // dead entries are marked, and not yet dropped
-	Scanned     Step = "scanned"     // a rebuild recorded a page of keys
+	Scanned     Step = "scanned"     // a rebuild recorded a batch of units
 )
 
 // Progress is told how far a job has come. Total is 0 when unknown.

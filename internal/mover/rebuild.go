@@ -1,12 +1,10 @@
 package mover
 
 import (
-	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -37,6 +35,10 @@ func (t *tenure) rebuild() error {
 		if err != nil {
 			return onNode(n, err)
 		}
+		// On a ring the keys are where it says, and adopting them is the operator's choice.
+		if nodes[i].RunID = c.RunID; nodes.Ring() != "" {
+			continue
+		}
 		reader, err := t.look(t.ctx, n)
 		if err != nil {
 			return err
@@ -45,11 +47,7 @@ func (t *tenure) rebuild() error {
 		if reader.RunID != c.RunID {
 			return onNode(n, ErrDirty)
 		}
-		nodes[i].RunID, cursors[n.ID], total = c.RunID, &cursor{conn: reader, ahead: true}, total+load.Keys
-	}
-	if nodes.Ring() != "" {
-		clear(cursors) // the keys are where the ring says, and adopting them is the operator's choice
-		total = 0
+		cursors[n.ID], total = &cursor{conn: reader, ahead: true}, total+load.Keys
 	}
 	t.Logger.Info("rebuilding the directory from the nodes", "nodes", len(cursors), "keys", total)
 	if err := t.store.Purge(t.ctx); err != nil {
@@ -70,26 +68,48 @@ func (t *tenure) rebuild() error {
 	return nil
 }
 
-// recordAll takes a page from each node in turn, so that groups found on several
-// are merged evenly. It reads the next page while the last is being recorded.
+// recordAll gives each unit to a node that has it. A node with keys of another's unit is then scanned again, to merge them.
 func (t *tenure) recordAll(nodes store.Topology, cursors map[uint32]*cursor, total int64) (done int64, err error) {
-	recording, failed := errgroup.WithContext(t.ctx)
-	recording.SetLimit(1)
-	defer func() { err = cmp.Or(recording.Wait(), err) }()
+	lost := map[uint32]bool{}
+	r := t.newRecorder(t.ctx, total, func(batch []sighting) error {
+		swaps := make([]store.Swap, len(batch))
+		for i, s := range batch {
+			swaps[i] = store.Swap{Unit: s.unit, New: store.Entry{Node: s.node}}
+		}
+		err := t.swap(swaps)
+		for _, s := range swaps {
+			if !s.Done && s.Found.Node != s.New.Node {
+				lost[s.New.Node] = true
+			}
+		}
+		t.reached(Scanned)
+		return err
+	})
+	done, err = t.scanInTurns(nodes, maps.Clone(cursors), total, r)
+	if err = r.finish(err); err != nil {
+		return done, err
+	}
+	for id := range lost {
+		n, _ := nodes.ByID(id)
+		if err := scan(cursors[id].conn, func(keys []string) error { return t.record(n, keys) }); err != nil {
+			return done, onNode(n, err)
+		}
+	}
+	return done, nil
+}
+
+// scanInTurns takes a page from each node in turn, so that groups found on several are shared out evenly.
+func (t *tenure) scanInTurns(nodes store.Topology, cursors map[uint32]*cursor, total int64, r *recorder) (done int64, err error) {
 	for logged := time.Now(); len(cursors) > 0; {
 		for id, c := range cursors {
-			n, _ := nodes.ByID(id)
 			keys, err := c.page()
-			if err = cmp.Or(err, failed.Err()); err != nil {
+			if err == nil {
+				err = r.add(t.units(keys), id)
+			}
+			if err != nil {
+				n, _ := nodes.ByID(id)
 				return done, onNode(n, err)
 			}
-			recording.Go(func() error {
-				if err := failed.Err(); err != nil { // a failed tenure must not go on
-					return err
-				}
-				defer t.reached(Scanned)
-				return onNode(n, t.record(n, keys))
-			})
 			if done += int64(len(keys)); c.done() {
 				delete(cursors, id)
 			}

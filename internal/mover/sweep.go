@@ -17,6 +17,8 @@ const (
 	sweepKeys = 16 << 20
 	// sweepMarks is how many entries are marked before the nodes are scanned again.
 	sweepMarks = 1 << 20
+	// sweepUnits are marked or dropped in one tenure. With fewer, a sweep cannot keep up with a busy writer.
+	sweepUnits = 4 * batchUnits
 )
 
 // SweepReport is the outcome of a sweep.
@@ -38,9 +40,25 @@ type sweeper struct {
 	id       uint64
 
 	conns   map[uint32]*node.Conn
-	found   map[uint32][]store.Unit // by the first scan, sorted
+	found   map[uint32][]store.Unit // by the latest scan, sorted
 	pending []store.Swap
-	marked  map[store.Unit]store.Entry
+	marked  []suspect // in the order of the walk, which is the quickest to write
+}
+
+// suspect is a marked entry.
+type suspect struct {
+	unit   store.Unit
+	node   uint32
+	pinned bool
+}
+
+func (s *sweeper) markOn(node uint32, pinned bool) store.Entry {
+	return store.Entry{Node: node, Pinned: pinned, Mark: store.Sweeping, Arg: s.id}
+}
+
+func (s *sweeper) has(node uint32, u store.Unit) bool {
+	_, found := slices.BinarySearch(s.found[node], u)
+	return found
 }
 
 // Sweep drops the entries of deleted, expired and evicted keys, and of nodes that are gone.
@@ -79,9 +97,9 @@ func (m *Mover) Sweep(ctx context.Context, dryRun bool, progress Progress) (repo
 
 // take scans nodes until it has enough keys for one walk, and returns the rest.
 func (s *sweeper) take(nodes store.Topology) store.Topology {
-	s.conns, s.found, s.marked = map[uint32]*node.Conn{}, map[uint32][]store.Unit{}, map[store.Unit]store.Entry{}
+	s.conns, s.found = map[uint32]*node.Conn{}, map[uint32][]store.Unit{}
 	for total := 0; len(nodes) > 0 && total < sweepKeys; nodes = nodes[1:] {
-		if err := s.list(nodes[0]); err != nil {
+		if err := s.open(nodes[0]); err != nil {
 			s.report.add(Finding{Kind: Unavailable, Node: nodes[0].Name, Detail: err.Error()})
 		}
 		total += len(s.found[nodes[0].ID])
@@ -89,25 +107,33 @@ func (s *sweeper) take(nodes store.Topology) store.Topology {
 	return nodes
 }
 
-func (s *sweeper) list(n store.Node) error {
+func (s *sweeper) open(n store.Node) error {
 	c, err := s.look(s.ctx, n)
 	if err != nil {
 		return err
 	}
-	var units []store.Unit
 	if err = ErrDirty; c.RunID == n.RunID {
-		err = scan(c, func(keys []string) error {
-			units = append(units, s.units(keys)...)
-			return nil
-		})
+		err = s.list(n.ID, c)
 	}
 	if err != nil {
 		c.Close()
 		return onNode(n, err)
 	}
-	slices.Sort(units)
-	s.conns[n.ID], s.found[n.ID] = c, slices.Compact(units)
+	s.conns[n.ID] = c
 	return nil
+}
+
+func (s *sweeper) list(id uint32, c *node.Conn) error {
+	units := s.found[id][:0]
+	err := (&cursor{conn: c, ahead: true}).each(func(keys []string) error {
+		units = append(units, s.units(keys)...)
+		return nil
+	})
+	if err == nil {
+		slices.Sort(units)
+		s.found[id] = slices.Compact(units)
+	}
+	return err
 }
 
 // run walks the directory. One walk of a sweep also drops the entries of nodes that are gone.
@@ -122,17 +148,16 @@ func (s *sweeper) run(dropVoid bool) error {
 		live[n.ID], newest = n.Live(), max(newest, n.ID)
 	}
 	err := s.store.Walk(s.ctx, func(u store.Unit, e store.Entry) error {
-		units, ours := s.found[e.Node]
 		swap := store.Swap{Unit: u, Old: e}
-		switch _, found := slices.BinarySearch(units, u); {
-		case e.Mark == store.Moving || e.Mark == store.Conflicted || found:
+		switch {
+		case e.Mark == store.Moving || e.Mark == store.Conflicted || s.has(e.Node, u):
 			return nil
-		case ours:
-			swap.New = store.Entry{Node: e.Node, Pinned: e.Pinned, Mark: store.Sweeping, Arg: s.id}
+		case s.conns[e.Node] != nil:
+			swap.New = s.markOn(e.Node, e.Pinned)
 		case !dropVoid || live[e.Node] || e.Node > newest: // a higher id was added since
 			return nil
 		}
-		if s.pending = append(s.pending, swap); len(s.pending) < batchUnits {
+		if s.pending = append(s.pending, swap); len(s.pending) < sweepUnits {
 			return nil
 		}
 		if err := s.mark(); err != nil || len(s.marked) < sweepMarks {
@@ -151,7 +176,7 @@ func (s *sweeper) run(dropVoid bool) error {
 
 func (s *sweeper) mark() error {
 	swaps := s.pending
-	s.pending = nil
+	s.pending = s.pending[:0]
 	if s.dryRun || len(swaps) == 0 {
 		s.report.Dropped += int64(len(swaps))
 		return nil
@@ -168,7 +193,7 @@ func (s *sweeper) mark() error {
 		if swap.Done && swap.New.Node == 0 {
 			s.report.Dropped++
 		} else if swap.Done {
-			s.marked[swap.Unit] = swap.New
+			s.marked = append(s.marked, suspect{swap.Unit, swap.New.Node, swap.New.Pinned})
 		}
 	}
 	return err
@@ -179,36 +204,31 @@ func (s *sweeper) drop() error {
 		return nil
 	}
 	s.reached(SweepMarked)
-	var swaps []store.Swap
 	for id, c := range s.conns {
-		err := scan(c, func(keys []string) error {
-			for _, u := range s.units(keys) {
-				if e := s.marked[u]; e.Node == id {
-					delete(s.marked, u)
-					swaps = append(swaps, store.Swap{Unit: u, Old: e, New: store.Entry{Node: id, Pinned: e.Pinned}})
-				}
-			}
-			return nil
-		})
-		if err != nil {
+		if err := s.list(id, c); err != nil {
 			n, _ := s.nodes.ByID(id)
 			return onNode(n, err)
 		}
 	}
-	for u, e := range s.marked {
-		swaps = append(swaps, store.Swap{Unit: u, Old: e})
-	}
-	clear(s.marked)
-	for batch := range slices.Chunk(swaps, 4*batchUnits) {
-		if err := s.holdReady(s.ctx, func(t *tenure) error { return t.swap(batch) }); err != nil {
+	for batch := range slices.Chunk(s.marked, sweepUnits) {
+		swaps := s.pending[:0]
+		for _, m := range batch {
+			swap := store.Swap{Unit: m.unit, Old: s.markOn(m.node, m.pinned)}
+			if s.has(m.node, m.unit) {
+				swap.New = store.Entry{Node: m.node, Pinned: m.pinned}
+			}
+			swaps = append(swaps, swap)
+		}
+		if err := s.holdReady(s.ctx, func(t *tenure) error { return t.swap(swaps) }); err != nil {
 			return err
 		}
-		for _, swap := range batch {
+		for _, swap := range swaps {
 			if swap.Done && swap.New.Node == 0 {
 				s.report.Dropped++
 			}
 		}
 		s.progress("dropping entries", s.report.Dropped, 0)
 	}
+	s.marked = s.marked[:0]
 	return nil
 }

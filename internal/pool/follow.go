@@ -167,7 +167,7 @@ func (p *Pool) layOut(old *Layout, s *store.Store, topology store.Topology) *Lay
 		}
 		l.mover = mover.New(s, mover.Options{
 			Name: p.name, Naming: p.Naming, Dialer: p.dialer, Bytes: p.Config.BalanceBytes, Logger: p.Log, Tuning: p.tuning,
-			Tally: &p.tally, Board: &board{pool: p},
+			CacheKeys: p.Config.CacheKeys, Tally: &p.tally, Board: &board{pool: p},
 		})
 	}
 	p.link(old, l, topology.Live())

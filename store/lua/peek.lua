@@ -1,6 +1,6 @@
--- ARGV[2] is the units. Returns what each entry means, and changes nothing.
+-- Returns what each entry of a batch means, and changes nothing.
 local out = {}
-for unit in string.gmatch(ARGV[2], '%S+') do
-  out[#out + 1] = effective[call('HGET', bucket_of(unit), unit)]
+for bucket, unit in batch(2) do
+  out[#out + 1] = effective[call('HGET', bucket, unit)]
 end
-return table.concat(out, ' ')
+return answer(out)

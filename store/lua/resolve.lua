@@ -1,9 +1,9 @@
--- ARGV[2] is "unit node " for each unit: the node to claim it for, or 0.
+-- Takes a batch whose notes are the node to claim each unit for, or 0.
 -- Returns the log position and each entry, with '+' for a claim that won.
 if ready ~= '1' then return redis.error_reply('REBUILDING directory') end
 local out, n = {seq}, 1
-for unit, proposal in string.gmatch(ARGV[2], '(%S+) (%S+) ') do
-  local bucket, claims, entry = bucket_of(unit), status[proposal] == 'open', '+'
+for bucket, unit, proposal in batch(2) do
+  local claims, entry = status[proposal] == 'open', '+'
   if claims and call('HSETNX', bucket, unit, proposal) == 1 then
     entries = entries + 1
   else
@@ -20,4 +20,4 @@ for unit, proposal in string.gmatch(ARGV[2], '(%S+) (%S+) ') do
   out[n] = entry
 end
 save_table()
-return table.concat(out, ' ')
+return answer(out)

@@ -1,5 +1,6 @@
--- A mover's write. Returns the log position, and for each swap '+' or the entry that was in its way.
-local token, step, swaps, announce, barrier, json, statuses, journal, finish, moved, weight, expect = unpack(ARGV, 2)
+-- A mover's write, with a batch of swaps whose notes are "old new".
+-- Returns the log position, and for each swap '+' or the entry that was in its way.
+local token, step, announce, barrier, json, statuses, journal, finish, moved, weight, expect = unpack(ARGV, 2, 12)
 local current = call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
@@ -12,8 +13,9 @@ if entries == 0 and expect / PER_BUCKET > buckets then
 end
 
 local out, changed = {seq}, {}
-for unit, old, new in string.gmatch(swaps, '(%S+) (%S+) (%S+) ') do
-  local bucket, meaning = bucket_of(unit), '+'
+local halves = memo(function(note) return {string.match(note, '(%S+) (%S+)')} end)
+for bucket, unit, note in batch(13) do
+  local old, new, meaning = halves[note][1], halves[note][2], '+'
   if old == '0' and new ~= '0' and call('HSETNX', bucket, unit, new) == 1 then
     entries = entries + 1
   else
@@ -50,4 +52,4 @@ if moved ~= '' then
   end
 end
 if finish == '1' then call('HSET', meta, 'ready', 1) end
-return table.concat(out, ' ')
+return answer(out)
