@@ -19,8 +19,8 @@ func demoCommand() *cobra.Command {
 		Short: "Run a pool on loopback, and compare it with a ketama ring",
 		Long: `Start Redis nodes, a directory and a proxy on loopback, write keys through the
 proxy, and show each node's count beside what twemproxy would have given it.
-It then serves, with a VM placer beside it, until Ctrl-C, and leaves nothing
-behind. It needs redis-server.`,
+It then serves, with a dashboard and a VM placer, until Ctrl-C, and leaves
+nothing behind. It needs redis-server.`,
 		Example: "  ideaproxy demo\n  ideaproxy demo --once --nodes 16 --keys 1000000",
 		Args:    argsAsInUse,
 		RunE: func(cmd *cobra.Command, _ []string) error {

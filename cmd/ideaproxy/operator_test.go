@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -56,6 +58,24 @@ func TestAddRebalanceDrainSweep(t *testing.T) {
 	p.do("sweep").exits(0, "Dropped 2 entries")
 	p.do("locate", "key:1").exits(0, "key:1 is on no node")
 	p.do("check").exits(0, "Checked 1198 keys: 0 problems")
+}
+
+func TestStatusShowsTrafficAndKeys(t *testing.T) {
+	t.Parallel()
+	rig, p, addr := filledPool(t, 2, 10)
+	const hot = "hot\t\x1b[2J"
+	c := proxytest.Dial(t, addr)
+	c.Do("SET", "big", strings.Repeat("v", 100<<10))
+	c.Do("INCR", "big")
+	for range 200 {
+		c.Send("INCR", hot)
+	}
+	for range 200 {
+		c.Receive()
+	}
+	p.do("status").exits(0, "212 requests and 1 error so far, 2 clients now",
+		`HOTTEST KEYS\n[\d.]+ +`+proxytest.Name(rig.Holders(hot)[0])+" +"+regexp.QuoteMeta(strconv.Quote(hot)),
+		`BIGGEST KEYS\n100.0 KiB +`+proxytest.Name(rig.Holders("big")[0])+" +big")
 }
 
 func TestMove(t *testing.T) {
@@ -130,6 +150,7 @@ func TestADrainCutShortSaysToRunItAgain(t *testing.T) {
 		return drain
 	}
 	drain := slowDrain()
+	p.do("status").exits(0, `a drain by \S+ has moved \d+ keys? of \d+ keys, now from n0 to n1`)
 	drain.signal(syscall.SIGINT)
 	drain.exits(1, "run the command again")
 

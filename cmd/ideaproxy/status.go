@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -10,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
-	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
 )
 
 func statusCommand() *cobra.Command {
@@ -27,14 +28,16 @@ func statusCommand() *cobra.Command {
 		},
 	}.bind(&cobra.Command{
 		Use:   "status",
-		Short: "Show each pool's nodes and their loads",
+		Short: "Show each pool's nodes, its traffic, and its hottest and biggest keys",
 		Long: `Show each pool's nodes and their loads, read from the nodes now.
-The gap is how far the fullest node is over its share.`,
+The gap is how far the fullest node is over its share.
+The traffic and the keys are those of the proxy that is asked. The keys are
+found by sampling; "ideaproxy move" takes one to another node.`,
 		Example: "  ideaproxy status\n  ideaproxy status --pool alpha --json",
 	}, &o)
 }
 
-func showPool(w io.Writer, p pool.Status) {
+func showPool(w io.Writer, p admin.PoolStatus) {
 	gap := amount(int64(math.Round(p.Gap)), p.Balance)
 	switch {
 	case !p.Ready:
@@ -46,6 +49,12 @@ func showPool(w io.Writer, p pool.Status) {
 			count(p.Entries, "directory entry", "directory entries"), count(int64(len(p.Proxies)), "proxy", "proxies"))
 	}
 	fmt.Fprintf(w, "Distribution: %s\n", p.Distribution)
+	fmt.Fprintf(w, "Traffic: %s and %s so far, %s now.\n", count(p.Traffic.Requests, "request", "requests"),
+		count(p.Traffic.Errors, "error", "errors"), count(p.Traffic.Clients, "client", "clients"))
+	if m := p.Moving; m != nil {
+		fmt.Fprintf(w, "Moving: a %s by %s has moved %s of %s, now from %s to %s.\n",
+			m.Job, m.Proxy, amount(m.Done, p.Balance), amount(m.Total, p.Balance), m.From, m.To)
+	}
 	if len(p.Nodes) > 0 {
 		fmt.Fprintln(w, "\nNODE\tADDRESS\tWEIGHT\tSTATE\tKEYS\tMEMORY\t")
 	}
@@ -55,5 +64,22 @@ func showPool(w io.Writer, p pool.Status) {
 			keys, memory = "-", "-"
 		}
 		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\t%s\n", n.Name, n.Addr, n.Weight, n.State, keys, memory, n.Error)
+	}
+	showKeys(w, p.Keys)
+}
+
+// showKeys puts each key last, where a long one widens no column.
+func showKeys(w io.Writer, keys proxy.Keys) {
+	if len(keys.Hottest) > 0 {
+		fmt.Fprintln(w, "\nREQUESTS/S\tNODE\tHOTTEST KEYS")
+	}
+	for _, k := range keys.Hottest {
+		fmt.Fprintf(w, "%.1f\t%s\t%s\n", k.Rate, cmp.Or(k.Node, "-"), k.Key)
+	}
+	if len(keys.Biggest) > 0 {
+		fmt.Fprintln(w, "\nSIZE\tNODE\tBIGGEST KEYS")
+	}
+	for _, k := range keys.Biggest {
+		fmt.Fprintf(w, "%s\t%s\t%s\n", size(k.Bytes), cmp.Or(k.Node, "-"), k.Key)
 	}
 }

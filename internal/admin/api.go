@@ -8,7 +8,6 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/pool"
 )
 
 const (
@@ -24,11 +23,6 @@ const (
 	maxBody   = 64 << 10
 	maxReply  = 64 << 20 // for a reply, or one line of a job's
 )
-
-// Status is the reply of /v1/status.
-type Status struct {
-	Pools []pool.Status `json:"pools"`
-}
 
 // Node is the result of adding a node.
 type Node struct {

@@ -81,7 +81,7 @@ func (s *Server) target(r *http.Request, about scope) (target, error) {
 		return target{}, err
 	}
 	if len(servers) != 1 {
-		return target{}, refuse(http.StatusBadRequest, "name a pool with --pool or ?pool=: this proxy has %s", s.poolNames())
+		return target{}, refuse(http.StatusBadRequest, "name a pool with --pool or ?pool=: this proxy has %s", strings.Join(s.poolNames(), ", "))
 	}
 	return target{servers[0].Pool(), query.Get("key")}, nil
 }
@@ -94,17 +94,16 @@ func (s *Server) choose(name string) ([]*proxy.Server, error) {
 	}
 	i := slices.IndexFunc(servers, func(server *proxy.Server) bool { return server.Pool().Config.Name == name })
 	if i < 0 {
-		return nil, refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, s.poolNames())
+		return nil, refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, strings.Join(s.poolNames(), ", "))
 	}
 	return servers[i : i+1], nil
 }
 
-func (s *Server) poolNames() string {
-	var names []string
+func (s *Server) poolNames() (names []string) {
 	for _, server := range s.servers() {
 		names = append(names, server.Pool().Config.Name)
 	}
-	return strings.Join(names, ", ")
+	return names
 }
 
 // parseQuery is strict, since a ?dry_run=true that went unnoticed would be a real run.

@@ -4,8 +4,8 @@ import (
 	"context"
 	"net/http"
 	"net/http/pprof"
-	"sync"
 
+	"github.com/ideaproxy/ideaproxy/internal/admin/dashboard"
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
@@ -28,6 +28,7 @@ func (s *Server) routes(metrics http.Handler) http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", s.healthz)
 	mux.HandleFunc("GET /readyz", s.readyz)
+	dashboard.Register(mux) // open, so that it can ask for the token: its files hold no data
 	mux.Handle("/v1/", s.guard(v1))
 	mux.Handle("GET /debug/pprof/", s.guard(profiles()))
 	if metrics != nil {
@@ -44,27 +45,6 @@ func profiles() http.Handler {
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	return mux
-}
-
-func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
-	query, err := parseQuery(r, "pool")
-	if err != nil {
-		return err
-	}
-	servers, err := s.choose(query.Get("pool"))
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
-	defer cancel()
-	status := Status{Pools: make([]pool.Status, len(servers))}
-	var reading sync.WaitGroup
-	for i, server := range servers {
-		reading.Go(func() { status.Pools[i] = server.Pool().Status(ctx) })
-	}
-	reading.Wait()
-	reply(w, http.StatusOK, status)
-	return nil
 }
 
 func (s *Server) locate(w http.ResponseWriter, r *http.Request) error {
