@@ -77,6 +77,7 @@ func measureBounds(l *lab, nodes, values int) error {
 		{name: "messages, never read", clients: 1, run: publish},
 		{name: "20 subscribers, never read", clients: 20, run: publish},
 		{name: "20 clients' GETs after small ones, never read", clients: 20, warm: true, run: neverRead(1)},
+		{name: "20 clients' GETs after small ones, read at once", clients: 20, warm: true, run: readAtOnce},
 		{name: "100 clients' GETs, never read", clients: 100, run: neverRead(1)},
 		{name: "500 clients' GETs, never read", clients: 500, run: neverRead(1)},
 	} {
@@ -239,15 +240,34 @@ func readLate(t *trial) error {
 		return err
 	}
 	t.idle()
+	return t.readAll(t.values)
+}
+
+// readAtOnce shares the values between the clients.
+func readAtOnce(t *trial) error {
+	each := t.values / len(t.conns)
+	if err := t.sendAll(gets("large", largeKeys, each, 1)); err != nil {
+		return err
+	}
+	return t.readAll(each)
+}
+
+func (t *trial) readAll(values int) error {
 	want := resp.AppendBulk(nil, largeValue)
-	got := make([]byte, len(want))
-	for i := range t.values {
-		if _, err := io.ReadFull(t.conns[0], got); err != nil || !bytes.Equal(got, want) {
-			return fmt.Errorf("reply %d is %.40q: %w", i, got, cmp.Or(err, errors.New("wrong")))
-		}
+	var all errgroup.Group
+	for _, conn := range t.conns {
+		all.Go(func() error {
+			got := make([]byte, len(want))
+			for i := range values {
+				if _, err := io.ReadFull(conn, got); err != nil || !bytes.Equal(got, want) {
+					return fmt.Errorf("reply %d is %.40q: %w", i, got, cmp.Or(err, errors.New("wrong")))
+				}
+			}
+			return nil
+		})
 	}
 	t.note = "every reply read"
-	return nil
+	return all.Wait()
 }
 
 // flood writes commands while it reads their replies.

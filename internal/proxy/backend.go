@@ -34,6 +34,7 @@ type backend struct {
 	head, tail     *request
 	sent, answered uint64
 	progress       time.Duration // when the node last showed life
+	pausedAt       time.Duration // since when it is not read; 0 if it is
 	unflushed      bool
 	part           int // its place in the command being split
 

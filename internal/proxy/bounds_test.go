@@ -249,3 +249,40 @@ func TestHugeRepliesKeepTheirOrder(t *testing.T) {
 	}
 	awaitEmpty(t, p)
 }
+
+// Small replies open the windows, and then one node runs far ahead of the other.
+func TestRepliesThatPileUpBehindAHungNodeCostOnlyTheirClients(t *testing.T) {
+	t.Parallel()
+	const limit, clients = 512 * mib, 8
+	rig := proxytest.New(t, 2)
+	rig.Options.Threads, rig.Options.Budget = 1, proxy.NewBudget(limit)
+	relay := rig.Relay(0)
+	p, replies := large(t, rig, 1e6)
+	other := p.Dial()
+	var conns []*proxytest.Conn
+	for range clients {
+		c := p.Dial()
+		for range 30 {
+			c.Want("GETRANGE b 0 0", "$1")
+		}
+		conns = append(conns, c)
+	}
+	relay.HoldReplies()
+	rig.Nodes[1].Pause() // until all have asked
+	for _, c := range conns {
+		c.SendRaw("STRLEN a\r\n" + strings.Repeat("GET b\r\n", 16))
+	}
+	redistest.Eventually(t, "every GET to be sent", func() bool { return p.Stats().Nodes[1].OutQueue == 16*clients })
+	rig.Nodes[1].Resume()
+	awaitShed(t, p, 1)
+	other.Want("GET b", replies["b"])
+	redistest.Eventually(t, "them to hold only their share", func() bool { return p.Stats().Buffered <= limit/16+2*mib })
+	if got := p.Stats().Shed; got >= clients {
+		t.Errorf("%d clients were closed", got)
+	}
+	relay.Heal()
+	for _, c := range conns {
+		c.Close()
+	}
+	awaitEmpty(t, p)
+}

@@ -46,6 +46,7 @@ func (b *Budget) Limit() int { return b.limit }
 // findings are what a loop saw at its last review.
 type findings struct {
 	stalled int // bytes, of clients who are not reading
+	piled   int // bytes, of other clients whose queued replies overran their windows
 	// The worst rank among those clients, and among all.
 	worstStalled, worst float64
 }
@@ -56,6 +57,7 @@ type share struct {
 	room           int // for this loop, before memory is crowded
 	reviewAt       time.Duration
 	reviewing      bool
+	gaveUp         bool // on pacing, until the pile is gone
 }
 
 // account tells the budget what the loop holds, and learns what the others do.
@@ -114,28 +116,30 @@ func (l *loop) review() {
 	}
 	s.reviewing, s.reviewAt = crowded, l.now+reviewEvery
 	var stalled, all []suspect
+	var own, others findings
 	if crowded {
-		stalled, all = l.suspects()
+		stalled, all, own.piled = l.suspects()
 	}
 
 	b.mu.Lock() // so that two loops do not each shed the same excess
 	defer b.mu.Unlock()
-	var own, others findings
 	for other, f := range b.findings {
 		if other != l {
-			others = findings{others.stalled + f.stalled, max(others.worstStalled, f.worstStalled), max(others.worst, f.worst)}
+			others = findings{others.stalled + f.stalled, others.piled + f.piled, max(others.worstStalled, f.worstStalled), max(others.worst, f.worst)}
 		}
 	}
 	for _, s := range stalled {
 		own.stalled += s.bytes
 	}
-	shed, worst := l.shed(stalled, own.stalled+others.stalled-b.limit/stalledShare, others.worstStalled, "does not read its replies")
+	shed, worst := l.shed(stalled, own.stalled+others.stalled-b.limit/stalledShare, others.worstStalled, "is not taking its replies")
 	own.stalled, own.worstStalled = own.stalled-shed, worst
 	_, own.worst = l.shed(all, int(b.used.Load())-b.limit, others.worst, "holds the most")
 	b.findings[l] = own
+	s.gaveUp = s.gaveUp && slices.ContainsFunc(all, func(s suspect) bool { return s.client.open && s.client.queued > window })
+	l.pace(own.piled > 0 && own.piled+others.piled+own.stalled+others.stalled > b.limit/stalledShare)
 }
 
-func (l *loop) suspects() (stalled, all []suspect) {
+func (l *loop) suspects() (stalled, all []suspect, piled int) {
 	arriving := map[*client]int{}
 	for _, b := range l.backends {
 		if b.in.b != nil && b.head != nil {
@@ -143,16 +147,29 @@ func (l *loop) suspects() (stalled, all []suspect) {
 		}
 	}
 	for c := range l.clients {
-		bytes := cap(c.in.b) + cap(c.out.b) + c.backlog.room + c.queued + c.kept + arriving[c]
+		bytes := cap(c.in.b) + cap(c.out.b) + c.backlog.bytes + c.queued + c.kept + arriving[c]
 		if bytes < leastShed {
 			continue
 		}
 		all = append(all, suspect{c, bytes, float64(bytes), false})
-		if waited := l.now - c.took; c.out.len() > 0 && waited > stallTime+stallPerByte*time.Duration(cap(c.out.b)) {
+		if waited := l.stalledFor(c); waited > 0 {
 			stalled = append(stalled, suspect{c, bytes, float64(bytes) * waited.Seconds(), true})
+		} else if c.queued > window {
+			piled += c.queued
 		}
 	}
-	return stalled, all
+	return stalled, all, piled
+}
+
+// stalledFor is how long a client has counted as not reading. It is 0 or less for one that does not.
+func (l *loop) stalledFor(c *client) time.Duration {
+	switch {
+	case c.out.len() > 0:
+		return l.now - c.took - stallTime - stallPerByte*time.Duration(cap(c.out.b))
+	case l.share.gaveUp && c.queued > window:
+		return l.now - c.head.sent - maxPause - stallPerByte*time.Duration(c.queued/c.inFlight)
+	}
+	return 0
 }
 
 var replyNoRoom = resp.AppendError(nil, "ERR the proxy's buffers are full; see --max-buffer-mib")

@@ -104,8 +104,8 @@ func (s *stock) trim() (freed int) {
 
 // chain is a queue of bytes that grows without copying, and so leaves no garbage.
 type chain struct {
-	links       []buffer
-	bytes, room int // held, and the size of the blocks that hold them
+	links []buffer
+	bytes int
 }
 
 func (s *stock) extend(q *chain, data []byte) {
@@ -123,13 +123,13 @@ func (s *stock) extend(q *chain, data []byte) {
 }
 
 func (q *chain) link(b buffer) {
-	q.links, q.bytes, q.room = append(q.links, b), q.bytes+b.len(), q.room+cap(b.b)
+	q.links, q.bytes = append(q.links, b), q.bytes+b.len()
 }
 
 // unlink takes the first block, of a chain that has one.
 func (q *chain) unlink() buffer {
 	b := q.links[0]
 	q.links[0] = buffer{}
-	q.links, q.bytes, q.room = q.links[1:], q.bytes-b.len(), q.room-cap(b.b)
+	q.links, q.bytes = q.links[1:], q.bytes-b.len()
 	return b
 }

@@ -110,7 +110,7 @@ func (l *loop) pass(r *request, reply []byte) {
 	for {
 		switch {
 		case !c.open || c.overrun:
-		case cap(r.reply.b) <= hugeBlock:
+		case r.reply.len() < chunk:
 			l.output(c, reply)
 		case c.out.b == nil:
 			c.out, c.took, r.reply = r.reply, l.now, buffer{}

@@ -71,7 +71,7 @@ func (l *loop) flushBackends() {
 			b.progress = l.now
 		}
 		if err == nil {
-			err = l.watch(&b.socket, true)
+			err = l.watch(&b.socket, b.pausedAt == 0)
 		}
 		if err != nil {
 			l.lose(b, err)
@@ -179,7 +179,7 @@ func (l *loop) disconnect(b *backend, message string) {
 	}
 	l.detach(&b.socket)
 	b.stats.Connections--
-	b.scanner, b.fault = resp.Scanner{}, nil
+	b.scanner, b.fault, b.pausedAt = resp.Scanner{}, nil, 0
 	if c := b.owner; c != nil && c.watchOn == b && c.watch != nil {
 		c.watch.broken = true
 	}
