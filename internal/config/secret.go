@@ -25,12 +25,12 @@ type source func(d *draft, value string) (string, error)
 
 func literal(_ *draft, password string) (string, error) { return password, nil }
 
-func fromEnvironment(_ *draft, variable string) (string, error) {
+func fromEnvironment(d *draft, variable string) (string, error) {
 	text, ok := os.LookupEnv(variable)
 	if !ok {
 		return "", errors.New("no such environment variable: give its name, without $, and export it")
 	}
-	return onePassword(text)
+	return d.onePassword(text)
 }
 
 func fromFile(d *draft, path string) (string, error) {
@@ -40,15 +40,21 @@ func fromFile(d *draft, path string) (string, error) {
 	}
 	text, err := decodeText(data)
 	if err != nil {
-		return "", errors.New("want a text file that holds the password alone")
+		return "", errors.New("want a text file in UTF-8 that holds the password alone")
 	}
-	return onePassword(text)
+	return d.onePassword(text)
 }
 
-func onePassword(text string) (string, error) {
-	text = strings.TrimRight(text, "\r\n")
-	if text == "" || len(text) > maxPassword || strings.ContainsAny(text, "\r\n") {
+func (d *draft) onePassword(text string) (string, error) {
+	var rest string
+	if end := strings.IndexAny(text, "\r\n"); end >= 0 {
+		text, rest = text[:end], text[end:]
+	}
+	if text == "" || len(text) > maxPassword || strings.TrimSpace(rest) != "" {
 		return "", fmt.Errorf("want the password alone there, as one line of 1 to %d bytes", maxPassword)
+	}
+	if text != strings.TrimSpace(text) {
+		d.warn(d.lines[d.key], "%s: the password starts or ends with white space, which counts as part of it", d.key)
 	}
 	return text, nil
 }

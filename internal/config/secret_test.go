@@ -14,7 +14,7 @@ const awkward = "hunter2 /?#%&+@:é"
 func TestPasswordSources(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("SECRET", awkward)
-	write(t, filepath.Join(dir, "secret"), "\ufeff"+awkward+"\r\n")
+	write(t, filepath.Join(dir, "secret"), "\ufeff"+awkward+"\r\n \r\n")
 	for line, want := range map[string]string{
 		"redis_auth_env: SECRET":              awkward,
 		"redis_auth_file: secret":             awkward,
@@ -26,6 +26,14 @@ func TestPasswordSources(t *testing.T) {
 		if err != nil || pools[0].RedisAuth != want {
 			t.Errorf("%s: got %+v, %v", line, pools, err)
 		}
+	}
+}
+
+func TestSpaceRoundAPasswordIsKeptWithAWarning(t *testing.T) {
+	t.Setenv("SECRET", "hunter2 \n")
+	pools, warnings, err := Load(write(t, filepath.Join(t.TempDir(), "pools.yml"), minimal+"  node_password_env: SECRET"))
+	if err != nil || pools[0].NodeLogin.Password != "hunter2 " || !strings.Contains(fmt.Sprint(warnings), `:8: pool "alpha": node_password_env: the password starts or ends`) {
+		t.Errorf("got %+v, %q, %v", pools, warnings, err)
 	}
 }
 

@@ -4,8 +4,10 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
+	"strings"
 	"sync"
 	"time"
 
@@ -134,6 +136,8 @@ func (d *door) failed(conn net.Conn, cause error) {
 	var reply string
 	if header, ok := errors.AsType[tls.RecordHeaderError](cause); ok && header.Conn != nil {
 		reply, cause = replyNeedTLS, errors.New("it spoke plain text, and this pool has client_tls")
+	} else if strings.HasSuffix(cause.Error(), "bad record MAC") { // OpenSSL's alert, sent before it encrypts
+		cause = fmt.Errorf("it probably does not trust the proxy's certificate: %w", cause)
 	}
 	// A health check connects and leaves.
 	if !errors.Is(cause, io.EOF) && !errors.Is(cause, unix.ECONNRESET) && !errors.Is(cause, context.Canceled) {
