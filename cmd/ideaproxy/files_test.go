@@ -61,7 +61,7 @@ func TestRunningOutOfFilesRefusesOnlyNewClients(t *testing.T) {
 			p.await("refusing new clients.*may open 128 files.*ulimit -n")
 
 			// New clients take what the lost connections leave, and still they can be made again.
-			servers := append(rig.Nodes, rig.Directory)
+			servers := []*redistest.Server{rig.Nodes[0], rig.Nodes[1], rig.Directory}
 			for _, s := range servers {
 				s.Kill()
 			}

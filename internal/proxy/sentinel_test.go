@@ -114,6 +114,14 @@ func TestAStaleSentinelIsNotBelieved(t *testing.T) {
 	for i, s := range []*redistest.Server{group.Watcher, stale} {
 		s.Kill()
 		rig.AwaitLog("a Sentinel does not answer.*" + s.Addr)
+		if s != stale { // a name that it learns only now shows that it has been heard again
+			tell(t, stale, "SENTINEL MONITOR later "+strings.Replace(redistest.Start(t).Addr, ":", " ", 1)+" 1")
+			redistest.Eventually(t, "the stale Sentinel's next report", func() bool {
+				return p.Pool().Operate(func(m *mover.Mover) error {
+					return m.Add(t.Context(), store.Node{Name: "later", Addr: "sentinel/later", Weight: 1}, mover.AddOptions{DryRun: true})
+				}) == nil
+			})
+		}
 		tell(t, group.Master(), "CLIENT KILL TYPE normal")
 		redistest.Eventually(t, "the loops to redial", func() bool {
 			return strings.Count(group.Master().Client.ClientList(t.Context()).Val(), "/data/") == rig.Options.Threads
