@@ -63,8 +63,10 @@ func TestDemoServesUntilASignal(t *testing.T) {
 		p.await("Ctrl-C")
 		proxytest.Dial(t, "127.0.0.1:"+p.await(`redis-cli -p (\d+)`)).Want("GET "+p.await(`get (\S+)`), proxytest.Bulk("value 5"))
 		run(t, "status", "--admin-addr", p.await(`status --admin-addr (\S+)`)).exits(0, "Pool demo is ready")
-		if page, err := http.Get(p.await(`dashboard on (\S+)`)); err != nil || page.Body.Close() != nil || page.StatusCode != http.StatusOK {
-			t.Errorf("the dashboard: %v, %v", page, err)
+		for _, path := range []string{"", "metrics"} {
+			if res, err := http.Get(p.await(`dashboard on (\S+)`) + path); err != nil || res.Body.Close() != nil || res.StatusCode != http.StatusOK {
+				t.Errorf("GET /%s: %v, %v", path, res, err)
+			}
 		}
 		for _, kind := range []string{"hosts", "vms"} {
 			url, body := p.await(`PUT (\S+/`+kind+`/\S+)`), p.await(kind+`/\S+ -d '(.*)'`)

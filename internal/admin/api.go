@@ -1,5 +1,5 @@
-// Package admin is the proxy's HTTP server for health checks and operators,
-// and the client that the operator commands use.
+// Package admin is the proxy's HTTP server for health checks, metrics and
+// operators, and the client that the operator commands use.
 package admin
 
 import (

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/metrics"
 	"github.com/ideaproxy/ideaproxy/internal/placer"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
@@ -52,9 +53,10 @@ func (s *stage) open(ctx context.Context, o Options) error {
 		HashTag: "{}", Timeout: nodeTimeout, UnitBits: 64, CacheKeys: MaxKeys,
 		ServerFailureLimit: 2, ServerRetryTimeout: 30 * time.Second, SweepInterval: time.Minute,
 	}
+	budget := proxy.NewBudget(proxy.DefaultBuffer)
 	err := onPort(o.Port, func(addr string) (err error) {
 		cfg.Listen = config.Listen{Network: "tcp", Address: addr}
-		s.proxy, err = proxy.Start(cfg, proxy.Options{Options: pool.Options{Logger: o.Logger}})
+		s.proxy, err = proxy.Start(cfg, proxy.Options{Options: pool.Options{Logger: o.Logger}, Budget: budget})
 		return err
 	})
 	if err != nil {
@@ -64,7 +66,9 @@ func (s *stage) open(ctx context.Context, o Options) error {
 		listener, err := net.Listen("tcp", addr)
 		if err == nil {
 			s.adminAddr = listener.Addr().String()
-			s.admin = admin.Start(listener, []*proxy.Server{s.proxy}, admin.Options{Token: o.Token, Logger: o.Logger})
+			servers := []*proxy.Server{s.proxy}
+			scrape := metrics.Handler(func() []*proxy.Server { return servers }, budget)
+			s.admin = admin.Start(listener, servers, admin.Options{Token: o.Token, Logger: o.Logger, Metrics: scrape})
 		}
 		return err
 	})
