@@ -2,6 +2,7 @@ package dashboard_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"net"
@@ -89,8 +90,9 @@ func testLoad(t *testing.T, b browser) {
 		})
 	}()
 	b.sees("#moving", `^Draining: n0 → n\d \d+ of 100 keys, by \S+$`)
-	cancel()
-	<-ended
+	if cancel(); !errors.Is(<-ended, context.Canceled) {
+		t.Error("the drain did not run until it was stopped")
+	}
 	rig.Nodes[1].Kill()
 	b.sees("#nodes tbody", `n0 ×1 draining .* n1 ×3 down `)
 	b.sees("#moving", `^$`)
