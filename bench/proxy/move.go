@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -47,16 +48,26 @@ func measureMoves(l *lab, nodes, keys int) error {
 		}
 	}
 	read := func(i int) []string { return []string{"GET", staying[i%len(staying)]} }
+	if err := drive(l.ctx, c.addr, 0, len(staying), read, nil); err != nil { // so that they are cached
+		return err
+	}
 	if err := l.latency(c, "other keys, idle", read, func() error { time.Sleep(time.Second); return nil }); err != nil {
 		return err
 	}
-	if err := l.drain(c, "n0"); err != nil {
+	if err := l.move(c, "node", "drain", "n0"); err != nil {
 		return err
 	}
 	if nodes > 2 {
-		if err := l.latency(c, "other keys, during that drain", read, func() error { return l.drain(c, "n1") }); err != nil {
+		if err := l.latency(c, "other keys, during that drain", read, func() error { return l.move(c, "node", "drain", "n1") }); err != nil {
 			return err
 		}
+	}
+	if _, err := l.operate(c, "node", "add", c.nodes[0]+":1", "n0"); err != nil {
+		return err
+	}
+	absent := func(i int) []string { return []string{"GET", key("absent", i)} }
+	if err := l.latency(c, "uncached keys, during that rebalance", absent, func() error { return l.move(c, "rebalance") }); err != nil {
+		return err
 	}
 	pair := func(int) []string {
 		return []string{"MSETNX", key("key", rand.IntN(keys)), value, key("key", rand.IntN(keys)), value}
@@ -67,15 +78,15 @@ func measureMoves(l *lab, nodes, keys int) error {
 	return l.verify(c, "key", keys)
 }
 
-func (l *lab) drain(c *contender, name string) error {
+func (l *lab) move(c *contender, job ...string) error {
 	start := time.Now()
-	text, err := l.operate(c, "node", "drain", name, "--rate", "10000000")
+	text, err := l.operate(c, append(job, "--rate", "10000000")...)
 	var report mover.MoveReport
 	if err == nil {
 		err = json.Unmarshal(text, &report)
 	}
 	if err == nil {
-		fmt.Fprintf(l.out, "drain %s: %d keys, %.0f a second\n", name, report.Moved, float64(report.Moved)/time.Since(start).Seconds())
+		fmt.Fprintf(l.out, "%s: %d keys, %.0f a second\n", strings.Join(job, " "), report.Moved, float64(report.Moved)/time.Since(start).Seconds())
 	}
 	return err
 }

@@ -10,8 +10,11 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/node"
 )
 
-// cautiousChunk is how many keys of unknown size are held in memory at once.
-const cautiousChunk = 32
+// How many keys are held in memory at once.
+const (
+	copyChunk     = 250
+	cautiousChunk = 32 // if their sizes are unknown
+)
 
 // dumped is a key's value and the time it has left.
 type dumped struct {
@@ -54,25 +57,33 @@ func (d dumped) restore(c *node.Conn, options ...string) {
 	if !d.expires.IsZero() {
 		ttl = max(d.expires.UnixMilli()-time.Now().UnixMilli(), 1)
 	}
-	c.Send(append([]string{"RESTORE", d.key, strconv.FormatInt(ttl, 10), d.payload}, options...)...)
+	args := append(make([]string, 0, 5), "RESTORE", d.key, strconv.FormatInt(ttl, 10), d.payload)
+	c.Send(append(args, options...)...)
 }
 
 // copyKeys copies keys, chunk at a time, and returns those that existed.
+// One node restores a chunk while the other dumps the next.
 func (m *Mover) copyKeys(src, dst *node.Conn, keys []string, chunk int) ([]string, error) {
-	copied := make([]string, 0, len(keys))
+	copied, restoring := make([]string, 0, len(keys)), 0
 	for part := range slices.Chunk(keys, chunk) {
 		values, err := dump(src, part)
 		if err != nil {
 			return nil, err
 		}
 		m.reached(Dumped)
+		if _, err := dst.ReceiveN(restoring); err != nil {
+			return nil, err
+		}
 		for _, d := range values {
 			d.restore(dst, "REPLACE")
 			copied = append(copied, d.key)
 		}
-		if _, err := dst.ReceiveN(len(values)); err != nil {
+		if restoring, err = len(values), dst.Flush(); err != nil {
 			return nil, err
 		}
+	}
+	if _, err := dst.ReceiveN(restoring); err != nil {
+		return nil, err
 	}
 	return copied, replicate(dst)
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -21,6 +22,7 @@ type parcel struct {
 	bytes   int64
 	largest int64 // of one key
 	pin     bool
+	moved   bool // set by move
 }
 
 // lister returns the keys that some marked units have on a node, once nobody
@@ -53,6 +55,9 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	if err != nil {
 		return nil, err
 	}
+	if t.onMark != nil {
+		t.onMark()
+	}
 	j := &journal{From: from.ID, To: to.ID, FromRun: src.RunID, ToRun: dst.RunID}
 	marks := make([]store.Swap, len(parcels))
 	largest := int64(1)
@@ -67,9 +72,16 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	}
 	// The destination is in the barrier because commands on absent keys may go to any node.
 	ends := []uint32{from.ID, to.ID}
-	seq, err := t.lease.Apply(t.ctx, store.Update{Swaps: marks, Announce: true, Barrier: ends, Journal: j.encode()})
-	if err != nil {
-		return nil, err
+	var seq uint64
+	mark := store.Update{Announce: true, Barrier: ends, Journal: j.encode()}
+	for mark.Swaps = range slices.Chunk(marks, batchUnits) {
+		if seq, err = t.lease.Apply(t.ctx, mark); err != nil {
+			return nil, err
+		}
+		mark.Journal = nil
+	}
+	for i := range parcels {
+		parcels[i].moved = marks[i].Done
 	}
 	t.reached(Marked)
 	if err := t.barrier(seq, ends); err != nil {
@@ -81,7 +93,7 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	if err != nil {
 		return nil, onNode(from, err)
 	}
-	if keys, err = t.copyKeys(src, dst, keys, int(min(batchBytes/largest+1, batchUnits))); err != nil {
+	if keys, err = t.copyKeys(src, dst, keys, int(min(batchBytes/2/largest+1, copyChunk))); err != nil {
 		return nil, fmt.Errorf("copying from %s to %s: %w", from.Name, to.Name, err)
 	}
 	t.reached(Copied)
@@ -140,13 +152,17 @@ func (j *journal) keys(marks []store.Swap, list lister) ([]string, error) {
 
 // unmark gives the marked units to the winner. The losing copies must be gone.
 func (t *tenure) unmark(marks []store.Swap, winner uint32) error {
-	var swaps []store.Swap
+	swaps := make([]store.Swap, 0, len(marks))
 	for _, mark := range marks {
 		if mark.Done {
 			swaps = append(swaps, store.Swap{Unit: mark.Unit, Old: mark.New, New: store.Entry{Node: winner, Pinned: mark.New.Pinned}})
 		}
 	}
-	_, err := t.lease.Apply(t.ctx, store.Update{Swaps: swaps, Journal: []byte{}})
+	last := max(len(swaps)-batchUnits, 0)
+	if err := t.swap(swaps[:last]); err != nil {
+		return err
+	}
+	_, err := t.lease.Apply(t.ctx, store.Update{Swaps: swaps[last:], Journal: []byte{}})
 	return err
 }
 

@@ -18,7 +18,8 @@ import (
 )
 
 const (
-	batchUnits  = 1000             // marked at once
+	batchUnits  = 1000             // in one call to the directory or a node
+	moveUnits   = 2000             // moved under one mark
 	batchBytes  = 16 << 20         // moved under one mark, unless one unit is larger
 	bulkTimeout = 10 * time.Second // for a node to make progress on a large key
 )

@@ -15,9 +15,10 @@ import (
 // tenure is one holding of the lease, with the only connections that may change keys.
 type tenure struct {
 	*Mover
-	lease *store.Lease
-	ctx   context.Context
-	conns map[string]*node.Conn // by address
+	lease  *store.Lease
+	ctx    context.Context
+	conns  map[string]*node.Conn // by address
+	onMark func()                // or nil
 }
 
 // hold runs f as the pool's one mover. ctx bounds only the wait for the lease.
@@ -73,9 +74,9 @@ func (m *Mover) acquire(ctx context.Context) (*store.Lease, error) {
 	}
 }
 
-// backoff polls fast while a wait is young.
+// backoff polls fast while a wait is young. Any sleep at all takes a millisecond.
 func backoff(start time.Time) time.Duration {
-	return min(time.Since(start)/4+50*time.Microsecond, 20*time.Millisecond)
+	return min((time.Since(start)-time.Millisecond)/4, 20*time.Millisecond)
 }
 
 // release keeps connections only after success: a failed tenure may have commands still to run on them.
