@@ -38,6 +38,7 @@ type client struct {
 
 	// The command at the front of in.
 	size     int
+	warmed   int           // commands behind it whose entries have been read
 	command  *command.Spec // nil if it is unknown
 	began    time.Duration // when it was first tried; 0 if it has not been
 	held     bool          // it cannot go yet
@@ -145,6 +146,9 @@ func (l *loop) serve(c *client) {
 		}
 		if c.began == 0 {
 			c.began = l.now
+			if c.warmed--; c.warmed < 0 && c.size < c.in.len() && l.lookups.answers == nil && l.view.Ring == nil {
+				c.warmed = l.warmCache(c)
+			}
 		}
 		h, before, hits := c.verdict, c.inFlight, l.stats.CacheHits
 		if c.verdict, c.impatient = nil, false; h == nil {

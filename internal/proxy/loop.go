@@ -58,12 +58,12 @@ type loop struct {
 	sampler   sampler
 
 	// Reused from one command to the next.
-	cmd     resp.Command
-	keys    [][]byte
-	values  int  // that cmd asks for
-	need    need // of keys
-	scratch []byte
-	split   splitter
+	cmd, ahead resp.Command
+	keys       [][]byte
+	values     int  // that cmd asks for
+	need       need // of keys
+	scratch    []byte
+	split      splitter
 }
 
 func newLoop(s *Server) (*loop, error) {
@@ -171,6 +171,7 @@ func (l *loop) tick() {
 		l.sampler.fade(l.now)
 		l.free = nil
 		// These point into buffers, and may be as long as the largest command.
+		l.ahead = resp.Command{}
 		l.cmd, l.keys, l.scratch, l.split, l.lookups.members = resp.Command{}, nil, nil, splitter{}, nil
 	}
 }
