@@ -32,13 +32,15 @@ func Command() *cobra.Command {
 		}
 	}
 	cmd.PersistentFlags().IntVar(&threads, "threads", 0, "ideaproxy's event loops (default: its own choice)")
+	cmd.Flags().IntVar(&c.nodes, "nodes", 4, "Redis nodes of each proxy")
+	cmd.Flags().StringArrayVar(&c.settings, "set", nil, "add the `LINE` to ideaproxy's pool, as in 'unit_bits: 16'")
 	cmd.Flags().IntVar(&c.rounds, "rounds", 5, "runs of each work on each contender")
 	cmd.Flags().Float64Var(&c.scale, "scale", 1, "multiply the requests of each run")
 	cmd.Flags().StringSliceVar(&names, "work", nil, "run only these: "+strings.Join(workNames(), ", "))
 	cmd.Flags().StringArrayVar(&peers, "peer", nil, "also measure the running proxy `NAME=HOST:PORT`; its keys are overwritten")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if c.rounds < 1 || !(c.scale > 0 && c.scale <= 1000) {
-			return errors.New("--rounds must be 1 or more, and --scale over 0 and at most 1000")
+		if c.nodes < 1 || c.nodes > 1000 || c.rounds < 1 || !(c.scale > 0 && c.scale <= 1000) {
+			return errors.New("--nodes must be 1 to 1000, --rounds 1 or more, and --scale over 0 and at most 1000")
 		}
 		for _, name := range names {
 			if !slices.Contains(workNames(), name) {

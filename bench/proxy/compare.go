@@ -41,15 +41,17 @@ func workNames() (names []string) {
 }
 
 type comparison struct {
-	rounds int
-	scale  float64
-	works  []work
-	peers  []*contender
+	nodes    int
+	settings []string // of ideaproxy
+	rounds   int
+	scale    float64
+	works    []work
+	peers    []*contender
 }
 
-// contenders gives each proxy 4 nodes of its own. twemproxy comes first: the ratios are to it.
+// contenders gives each proxy nodes of its own. twemproxy comes first: the ratios are to it.
 func (c *comparison) contenders(l *lab) ([]*contender, error) {
-	servers, err := l.servers(5)
+	servers, err := l.servers(c.nodes + 1)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +59,7 @@ func (c *comparison) contenders(l *lab) ([]*contender, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
 	}
-	ours, err := l.ideaproxy(4)
+	ours, err := l.ideaproxy(c.nodes, c.settings...)
 	return append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0]}}, c.peers...), err
 }
 

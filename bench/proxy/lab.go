@@ -64,15 +64,13 @@ func (l *lab) servers(n int) (addrs []string, err error) {
 	return addrs, nil
 }
 
-// freePorts returns loopback ports that were free a moment ago.
-func freePorts(n int) (ports []string, err error) {
+func (l *lab) ports(n int) (ports []string, err error) {
 	for range n {
-		listener, err := net.Listen("tcp", "127.0.0.1:0")
+		p, err := redisproc.ReservePort()
 		if err != nil {
 			return nil, err
 		}
-		defer listener.Close()
-		ports = append(ports, strconv.Itoa(listener.Addr().(*net.TCPAddr).Port))
+		l.cleanup, ports = append(l.cleanup, p.Release), append(ports, strconv.Itoa(p.Number))
 	}
 	return ports, nil
 }
@@ -88,7 +86,7 @@ type contender struct {
 
 // proxy starts twemproxy, or ideaproxy with more settings, over the given nodes.
 func (l *lab) proxy(name string, nodes []string, settings ...string) (*contender, error) {
-	ports, err := freePorts(3)
+	ports, err := l.ports(3)
 	if err != nil {
 		return nil, err
 	}

@@ -105,6 +105,11 @@ func (p *Pool) Resolve(b *Batch) {
 	defer p.caching.Unlock()
 	v := p.View()
 	for _, q := range b.queries {
+		if q.Entry.Node != 0 {
+			v.cache.warm(q.Unit)
+		}
+	}
+	for _, q := range b.queries {
 		if q.Entry.Mark == 0 && v.has(q.Entry.Node) && b.holds(v, q.Unit) {
 			v.cache.put(q.Unit, q.Entry.Node)
 		}

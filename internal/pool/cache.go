@@ -68,6 +68,14 @@ func (c *cache) get(u store.Unit) uint32 {
 	return uint32(word & idMask)
 }
 
+// warm touches a unit's slot. A loop of these waits for memory once, where a loop of puts would wait each time.
+func (c *cache) warm(u store.Unit) {
+	at, key := locate(u)
+	if s := c.shards[at].Load(); s != nil {
+		s.slots[s.home(key)].Load()
+	}
+}
+
 func (c *cache) put(u store.Unit, id uint32) {
 	at, key := locate(u)
 	if c.get(u) == 0 {

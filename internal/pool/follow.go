@@ -138,6 +138,9 @@ func (p *Pool) apply(old *View, s *store.Store, state store.State, ring *mover.R
 func (p *Pool) publish(old, v *View, changed []store.Unit) {
 	p.caching.Lock()
 	for _, u := range changed {
+		v.cache.warm(u)
+	}
+	for _, u := range changed {
 		v.cache.drop(u)
 	}
 	if v.Layout != old.Layout && v.cache == old.cache {

@@ -75,16 +75,28 @@ func (l *loop) ask(c *client) {
 	}
 }
 
-func (l *loop) askFor(b *pool.Batch, n need, size int, evenCached bool) {
-	members, several, missing := l.lookups.members[:0], false, evenCached
+func (l *loop) cached(u store.Unit) bool { return l.slots[l.view.Cached(u)] != nil }
+
+// askOnRing is askFor while an adoption records keys where the ring puts them.
+func (l *loop) askOnRing(b *pool.Batch, n need, evenCached bool) {
 	for _, key := range l.keys {
-		u, plain := l.pool.Naming.Unit(key)
-		cached := !evenCached && l.slots[l.view.Cached(u)] != nil
-		if l.view.Ring != nil && !cached { // it is being recorded
+		if u, _ := l.pool.Naming.Unit(key); evenCached || !l.cached(u) {
 			if b.Look(u); n.claim || n.together && len(l.keys) > 1 {
 				b.ClaimOn(u, l.view.Ring.Locate(key))
 			}
-		} else if l.view.Ring == nil && (n.together || !cached) {
+		}
+	}
+}
+
+func (l *loop) askFor(b *pool.Batch, n need, size int, evenCached bool) {
+	if l.view.Ring != nil {
+		l.askOnRing(b, n, evenCached)
+		return
+	}
+	members, several, missing := l.lookups.members[:0], false, evenCached
+	for _, key := range l.keys {
+		u, plain := l.pool.Naming.Unit(key)
+		if cached := !evenCached && l.cached(u); n.together || !cached {
 			members = append(members, pool.Member{Unit: u, Plain: plain})
 			several, missing = several || u != members[0].Unit, missing || !cached
 		}
