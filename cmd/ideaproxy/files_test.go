@@ -90,6 +90,30 @@ func TestRunningOutOfFilesRefusesOnlyNewClients(t *testing.T) {
 	}
 }
 
+func TestWatchingClientsLeaveTheReserveAlone(t *testing.T) {
+	t.Parallel()
+	rig, addr := proxytest.New(t, 1), redistest.FreeAddr(t)
+	startProxy(t, poolText("alpha", addr, rig), []string{withFewFiles + "=1"}, "--threads", "1")
+	first := proxytest.Dial(t, addr)
+	first.Want("SET k v", "+OK")
+	var clients []*proxytest.Conn
+	for range 20 {
+		clients = append(clients, proxytest.Dial(t, addr))
+	}
+	redistest.Eventually(t, "a private connection to be refused", func() bool {
+		if proxytest.Dial(t, addr).Do("PING") == "+PONG\r\n" {
+			return false
+		}
+		if len(clients) == 0 {
+			t.Fatal("every watching client got a connection")
+		}
+		c := clients[0]
+		clients = clients[1:]
+		return strings.Contains(c.Do("WATCH", "k"), "may open 128 files")
+	})
+	first.Want("GET k", proxytest.Bulk("v"))
+}
+
 func TestSIGHUPRereadsCertificates(t *testing.T) {
 	t.Parallel()
 	rig, addr, first, second := proxytest.New(t, 1), redistest.FreeAddr(t), redistest.NewCA(t), redistest.NewCA(t)

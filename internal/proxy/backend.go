@@ -170,8 +170,14 @@ func (l *loop) connect(b *backend) {
 	if b.lane != nil {
 		dial = link.Listen
 	}
+	optional := b.shared != nil || b.lane != nil && len(b.lane.topics) == 0 // a client's wish, which the reserve is not for
 	go func() {
 		s, err := dial()
+		if err == nil && optional {
+			if err = l.server.spareFile(s.FD); err != nil {
+				unix.Close(s.FD)
+			}
+		}
 		if !l.post(func() { l.connected(b, s, err) }) && err == nil {
 			unix.Close(s.FD)
 		}
