@@ -15,8 +15,10 @@ const (
 	aheadCommands = 512
 	// A batch of fullBatch units is sent without waiting for the one before. Larger ones
 	// would have the clients move in step, and leave the directory and the nodes idle in turn.
-	fullBatch  = 192
+	fullBatch  = 256
 	maxBatches = 4
+	// With one resolver, the directory would sit idle while answers are cached and the next questions written.
+	resolvers = 2
 )
 
 // lookups sends a loop's questions to the directory. A batch fills while the

@@ -91,7 +91,9 @@ func (l *loop) post(f func()) bool {
 }
 
 func (l *loop) run() {
-	go l.resolve()
+	for range resolvers {
+		go l.resolve()
+	}
 	for l.deadline == 0 || (l.now < l.deadline && l.busy()) {
 		l.turn()
 	}
