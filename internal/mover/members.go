@@ -1,6 +1,7 @@
 package mover
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -42,7 +43,7 @@ func (m *Mover) Add(ctx context.Context, n store.Node, o AddOptions) error {
 		}
 		if old.Live() {
 			n.RunID = old.RunID
-		} else if err := vacant(c); err != nil {
+		} else if err := cmp.Or(c.CanFence(), vacant(c)); err != nil {
 			return onNode(n, err)
 		}
 		if o.DryRun {

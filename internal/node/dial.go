@@ -124,8 +124,5 @@ func (c *Conn) greet(name Name) error {
 	if mode := info.Field("redis_mode"); mode == "cluster" || mode == "sentinel" {
 		return fmt.Errorf("it runs in %s mode, and a node must be a standalone Redis", mode)
 	}
-	if err := c.checkRole(info); err != nil {
-		return err
-	}
-	return c.canFence()
+	return c.checkRole(info)
 }

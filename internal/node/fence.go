@@ -74,8 +74,8 @@ func (c *Conn) Kill(ids ...int64) error {
 // ErrForbidden is a node that does not allow a command that fencing needs.
 var ErrForbidden = errors.New("it forbids")
 
-// canFence tries both commands on nobody, so that a refusal shows before there is a write to stop.
-func (c *Conn) canFence() error {
+// CanFence tries both commands on nobody, so that a refusal shows before there is a write to stop.
+func (c *Conn) CanFence() error {
 	if _, err := c.Do("CLIENT", "LIST", "ID", strconv.FormatInt(math.MaxInt64, 10)); errors.Is(neededList(err), ErrForbidden) {
 		return neededList(err)
 	}

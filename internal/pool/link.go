@@ -28,6 +28,7 @@ type Link struct {
 	wake       signal
 	idle       chan *node.Conn
 	health     atomic.Pointer[health]
+	caveat     atomic.Pointer[error] // why the node could not be fenced, if it came to that
 
 	mu        sync.Mutex
 	abandoned []Socket
@@ -127,6 +128,14 @@ func (k *Link) check(c *node.Conn) error {
 	if err := c.Ping(); err != nil {
 		return err
 	}
+	// It serves all the same: to call it down would get it ejected, and then emptied.
+	if err := c.CanFence(); err == nil {
+		k.caveat.Store(nil)
+	} else if errors.Is(err, node.ErrForbidden) && k.caveat.Swap(&err) == nil {
+		k.pool.Log.Error("node cannot be fenced, and will go down at its first timeout", "node", k.name, "cause", err)
+	} else if !node.IsReply(err) {
+		return err
+	}
 	k.mu.Lock()
 	k.abandoned = k.abandoned[len(abandoned):]
 	k.unsettled.Store(len(k.abandoned) > 0)
@@ -175,21 +184,8 @@ func (k *Link) dial(role node.Role, generation string) (*node.Conn, error) {
 	c, err := k.pool.dialer.Dial(k.ctx, k.addr, node.Name{Role: role, Generation: generation, Owner: k.pool.name})
 	if err == nil {
 		k.answered(c)
-	} else if errors.Is(err, node.ErrForbidden) {
-		k.closeIdle() // or its pings would go on passing it as up
 	}
 	return c, err
-}
-
-func (k *Link) closeIdle() {
-	for {
-		select {
-		case c := <-k.idle:
-			c.Close()
-		default:
-			return
-		}
-	}
 }
 
 // Call runs f on a connection that is never fenced, so f must not touch keys'

@@ -98,6 +98,9 @@ func (p *Pool) Status(ctx context.Context) Status {
 func (s *NodeStatus) read(ctx context.Context, n *Node) {
 	load, err := n.Link.Load(ctx)
 	s.Keys, s.Bytes = load.Keys, load.Bytes
+	if caveat := n.Link.caveat.Load(); caveat != nil {
+		s.Error = (*caveat).Error()
+	}
 	if err != nil {
 		s.State, s.Error = "down", err.Error()
 	} else if n.State == store.Active && !n.Clean() {

@@ -250,9 +250,12 @@ func TestANodeThatCannotFenceIsNamedEarly(t *testing.T) {
 
 			rig.Config.Name, rig.Config.Servers[0].Addr = "beta", bad.Addr
 			p := rig.Launch()
-			rig.AwaitLog(`"node is down" pool=beta node=n0 .*it forbids CLIENT`)
-			if n := p.Pool().Status(t.Context()).Nodes[0]; n.State != "down" || !strings.Contains(n.Error, cure) {
+			rig.AwaitLog(`level=ERROR .* pool=beta node=n0 .*it forbids CLIENT`)
+			if n := p.Pool().Status(t.Context()).Nodes[0]; !strings.Contains(n.Error, cure) {
 				t.Errorf("the status is %+v", n)
+			}
+			if strings.HasSuffix(cure, "kill") {
+				p.Dial().Await("SET k v", "+OK")
 			}
 		})
 	}
