@@ -65,7 +65,7 @@ type Swap struct {
 }
 
 // Update is one atomic change. The directory serves nobody else meanwhile,
-// so keep it to about a thousand swaps.
+// so keep it to a few thousand swaps.
 type Update struct {
 	Swaps []Swap
 	// Announce logs the swapped units, and asks proxies for a barrier on these

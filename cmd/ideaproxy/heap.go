@@ -1,7 +1,18 @@
 package main
 
-// headroom is never touched, so it is not resident. It has the collector let
-// that much more garbage gather: with a small heap, a move spends a third of its time collecting.
-var headroom []byte
+import (
+	"os"
+	"runtime/debug"
+)
 
-func init() { headroom = make([]byte, 24<<20) }
+// headroom is never touched, so it is not resident. It counts as heap, which lets
+// 8 MiB of garbage gather: with a small cache, a move would spend a third of its time collecting.
+var headroom []byte //nolint:unused // held for its size
+
+// tuneCollector collects often, which is cheap: the heap is mostly the cache, which has no pointers.
+func tuneCollector() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(25)
+		headroom = make([]byte, 32<<20)
+	}
+}

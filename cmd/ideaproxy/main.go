@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"runtime/debug"
 	"strconv"
 	"strings"
 
@@ -18,9 +17,7 @@ import (
 
 func main() {
 	redis.SetLogger(noLog{})
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(25) // collecting often is cheap: the heap is mostly the cache, which has no pointers
-	}
+	tuneCollector()
 	if err := rootCommand().Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "ideaproxy:", strings.ReplaceAll(err.Error(), "\n", "; "))
 		os.Exit(1)
@@ -42,7 +39,6 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), adoptCommand(), nodeCommand(),
 		rebalanceCommand(), moveCommand(), sweepCommand(), checkCommand(), resolveCommand(), placerCommand())
 	addHelpAndCompletion(root)
-	answerVersion(root)
 	return root
 }
 

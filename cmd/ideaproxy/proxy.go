@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -160,11 +158,4 @@ func testConf(path string) {
 		fmt.Fprintf(os.Stderr, "%s: warning: %s\n", name, warning)
 	}
 	fmt.Fprintf(os.Stderr, "%s: configuration file '%s' syntax is ok\n", name, path)
-}
-
-func version() (v string) {
-	if build, ok := debug.ReadBuildInfo(); ok {
-		v = build.Main.Version
-	}
-	return cmp.Or(v, "(devel)")
 }

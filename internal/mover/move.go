@@ -75,6 +75,9 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	var seq uint64
 	mark := store.Update{Announce: true, Barrier: ends, Journal: j.encode()}
 	for mark.Swaps = range slices.Chunk(marks, batchUnits) {
+		if mark.Journal == nil {
+			t.reached(HalfDone)
+		}
 		if seq, err = t.lease.Apply(t.ctx, mark); err != nil {
 			return nil, err
 		}
@@ -161,6 +164,8 @@ func (t *tenure) unmark(marks []store.Swap, winner uint32) error {
 	last := max(len(swaps)-batchUnits, 0)
 	if err := t.swap(swaps[:last]); err != nil {
 		return err
+	} else if last > 0 {
+		t.reached(HalfDone)
 	}
 	_, err := t.lease.Apply(t.ctx, store.Update{Swaps: swaps[last:], Journal: []byte{}})
 	return err

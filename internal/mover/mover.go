@@ -62,6 +62,7 @@ const (
 	Committed Step = "committed"
 	Deleted   Step = "deleted"
 
+	HalfDone    Step = "halfDone"    // a large batch is partly marked, or partly unmarked
 	Listed      Step = "listed"      // a node was scanned for the keys of its groups
 	SweepMarked Step = "sweepMarked" // dead entries are marked, and not yet dropped
 	Scanned     Step = "scanned"     // a rebuild recorded a batch of units

@@ -3,6 +3,7 @@ package mover_test
 import (
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -167,6 +168,33 @@ func TestRaceAPausedMoverWakesAfterItsWorkWasUndone(t *testing.T) {
 			}
 			c.Want("GET k", proxytest.Bulk("new"))
 			wantSound(t, other)
+		})
+	}
+}
+
+func TestRaceAMoverIsDeposedWithPartOfItsBatchMarked(t *testing.T) {
+	t.Parallel()
+	for name, nth := range map[string]int32{"marking": 1, "unmarking": 2} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			rig := proxytest.New(t, 1)
+			var seen atomic.Int32
+			rig.Options.Tuning.OnStep = func(step mover.Step) {
+				if step == mover.HalfDone && seen.Add(1) == nth {
+					rig.Directory.Client.HIncrBy(t.Context(), "ideaproxy:{alpha}:meta", "token", 1)
+					rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:lease")
+				}
+			}
+			p := rig.Start()
+			p.Fill(0, 1500)
+			p.Add()
+			_, err := p.Drain(0, mover.MoveOptions{})
+			wantError(t, err, "another mover")
+			p.Verify(0, 1500)
+			if moved := rig.Nodes[1].Keys(); moved != 1500*int64(nth-1) || moved+rig.Nodes[0].Keys() != 1500 {
+				t.Errorf("left %v", rig.Counts())
+			}
+			wantSound(t, p)
 		})
 	}
 }

@@ -17,7 +17,8 @@ const (
 	sweepKeys = 16 << 20
 	// sweepMarks is how many entries are marked before the nodes are scanned again.
 	sweepMarks = 1 << 20
-	// sweepUnits are marked or dropped in one tenure. With fewer, a sweep cannot keep up with a busy writer.
+	// sweepUnits are marked or dropped in one call. The directory takes its callers in
+	// turn, so with fewer a sweep would fall behind a busy writer.
 	sweepUnits = 4 * batchUnits
 )
 
@@ -219,7 +220,10 @@ func (s *sweeper) drop() error {
 			}
 			swaps = append(swaps, swap)
 		}
-		if err := s.holdReady(s.ctx, func(t *tenure) error { return t.swap(swaps) }); err != nil {
+		if err := s.holdReady(s.ctx, func(t *tenure) error {
+			_, err := t.lease.Apply(t.ctx, store.Update{Swaps: swaps})
+			return err
+		}); err != nil {
 			return err
 		}
 		for _, swap := range swaps {

@@ -2,7 +2,7 @@
 -- "unit value" for each entry passed. A split moves entries to a later bucket,
 -- so a walk misses none. If ARGV[3] names a node, buckets without it are passed over.
 local first, node = tonumber(ARGV[2]), ARGV[3]
-local stop = math.min(first + (node == '' and 32 or 128), buckets)
+local stop = math.min(first + 128, buckets)
 local out = {format('%d', stop % buckets)}
 for index = first, stop - 1 do
   local bucket = bucket_at(index)
