@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
@@ -147,11 +148,52 @@ func TestClientsThatDoNotReadAreClosedWhenTheyHoldTooMuch(t *testing.T) {
 	}
 	awaitShed(t, p, 1)
 	settled(t, p, 0, 1)
-	redistest.Eventually(t, "them to hold only their share", func() bool { return p.Stats().Buffered <= limit/16 })
+	redistest.Eventually(t, "them to hold only their share, and their input", func() bool { return p.Stats().Buffered <= limit/16+mib })
 	other.Want("GET a", replies["a"])
 	if s := p.Stats(); s.ClientConnections < 2 {
 		t.Errorf("all %d were closed", s.Shed)
 	}
+}
+
+// As redis-py does. Its input alone makes memory short.
+func TestAClientMayWriteAWholePipelineBeforeItReads(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	rig.Options.Budget = proxy.NewBudget(128 * mib)
+	p, replies := large(t, rig, 200_000)
+	c := p.Dial()
+	for range 200 {
+		c.Send("GET", "a")
+	}
+	for range 40 {
+		c.Send("SET", "k", strings.Repeat("x", 1e6))
+	}
+	c.Flush()
+	settled(t, p, 0, 1)
+	time.Sleep(300 * time.Millisecond) // past the short allowance
+	for range 200 {
+		c.Expect(replies["a"])
+	}
+	for range 40 {
+		c.Expect("+OK")
+	}
+	awaitEmpty(t, p)
+}
+
+func TestAClientMayPauseBetweenRepliesWhileThereIsRoom(t *testing.T) {
+	t.Parallel()
+	const limit = 256 * mib
+	rig := proxytest.New(t, 2)
+	rig.Options.Budget = proxy.NewBudget(limit)
+	p, replies := large(t, rig, 2e6)
+	c := p.Dial()
+	c.SendRaw(strings.Repeat("GET a\r\n", 16))
+	redistest.Eventually(t, "it to hold over the share", func() bool { return p.Stats().Buffered > limit/16+mib })
+	time.Sleep(500 * time.Millisecond) // past the short allowance
+	for range 16 {
+		c.Expect(replies["a"])
+	}
+	awaitEmpty(t, p)
 }
 
 func TestASubscriberThatDoesNotReadIsClosedAlone(t *testing.T) {

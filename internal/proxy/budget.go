@@ -15,12 +15,14 @@ const DefaultBuffer = 2 << 30
 
 const (
 	crowdedShare = 32 // from this fraction of the limit, windows narrow
-	stalledShare = 16 // the fraction that clients who are not reading may hold
+	stalledShare = 16 // the fraction that the replies of clients who are not reading may take
+	shortShare   = 4  // from this fraction, a pause counts as not reading much sooner
 
 	// A client is not reading if its socket has been full for stallTime, and
 	// stallPerByte for each byte of the reply at hand, for which it may need to find room.
-	stallTime    = 100 * time.Millisecond
-	stallPerByte = 30 * time.Nanosecond
+	stallTime      = 5 * time.Second
+	shortStallTime = 100 * time.Millisecond
+	stallPerByte   = 30 * time.Nanosecond
 
 	reviewEvery = 10 * time.Millisecond // while memory is crowded
 	shareStep   = 256 << 10             // a smaller change is not worth telling other loops
@@ -45,7 +47,7 @@ func (b *Budget) Limit() int { return b.limit }
 
 // findings are what a loop saw at its last review.
 type findings struct {
-	stalled int // bytes, of clients who are not reading
+	stalled int // bytes of replies, of clients who are not reading
 	piled   int // bytes, of other clients whose queued replies overran their windows
 	// The worst rank among those clients, and among all.
 	worstStalled, worst float64
@@ -146,14 +148,20 @@ func (l *loop) suspects() (stalled, all []suspect, piled int) {
 			arriving[cmp.Or(b.head.owner(), b.owner)] += cap(b.in.b)
 		}
 	}
+	allowed := stallTime
+	if b := l.server.options.Budget; int(b.used.Load()) > b.limit/shortShare {
+		allowed = shortStallTime
+	}
 	for c := range l.clients {
-		bytes := cap(c.in.b) + cap(c.out.b) + c.backlog.bytes + c.queued + c.kept + arriving[c]
+		// Input is not held against a client that is not reading: many write a whole pipeline first.
+		replies := cap(c.out.b) + c.backlog.bytes + c.queued + arriving[c]
+		bytes := replies + cap(c.in.b) + c.kept
 		if bytes < leastShed {
 			continue
 		}
 		all = append(all, suspect{c, bytes, float64(bytes), false})
-		if waited := l.stalledFor(c); waited > 0 {
-			stalled = append(stalled, suspect{c, bytes, float64(bytes) * waited.Seconds(), true})
+		if waited := l.stalledFor(c, allowed); waited > 0 {
+			stalled = append(stalled, suspect{c, replies, float64(replies) * waited.Seconds(), true})
 		} else if c.queued > window {
 			piled += c.queued
 		}
@@ -162,12 +170,12 @@ func (l *loop) suspects() (stalled, all []suspect, piled int) {
 }
 
 // stalledFor is how long a client has counted as not reading. It is 0 or less for one that does not.
-func (l *loop) stalledFor(c *client) time.Duration {
+func (l *loop) stalledFor(c *client, allowed time.Duration) time.Duration {
 	switch {
 	case c.out.len() > 0:
-		return l.now - c.took - stallTime - stallPerByte*time.Duration(cap(c.out.b))
+		return l.now - c.took - allowed - stallPerByte*time.Duration(cap(c.out.b))
 	case l.share.gaveUp && c.queued > window:
-		return l.now - c.head.sent - maxPause - stallPerByte*time.Duration(c.queued/c.inFlight)
+		return l.now - c.head.sent - max(allowed, maxPause) - stallPerByte*time.Duration(c.queued/c.inFlight)
 	}
 	return 0
 }
