@@ -64,7 +64,7 @@ func TestOnlyADefaultStatsPortMayBeTaken(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer taken.Close()
-	var log output
+	var log proxytest.Transcript
 	flags := statsFlags{host: "127.0.0.1", port: taken.Addr().(*net.TCPAddr).Port}
 	if l, err := flags.listen(slog.New(slog.NewTextHandler(&log, nil))); l != nil || err != nil || !strings.Contains(log.String(), "is taken") {
 		t.Errorf("got %v, %v, and the log %q", l, err, &log)

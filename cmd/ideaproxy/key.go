@@ -20,17 +20,7 @@ read: the entry of a deleted key stays until the next sweep.`,
 		Example: `  ideaproxy locate user:42
   ideaproxy locate --quoted '"two words\x00"'`,
 	}
-	o.takesKey(cmd)
-	return operation[pool.Location]{
-		call: func(ctx context.Context, args []string) (pool.Location, error) {
-			key, err := o.key(args[0])
-			if err != nil {
-				return pool.Location{}, err
-			}
-			return o.Locate(ctx, key)
-		},
-		show: func(w io.Writer, at pool.Location, _ []string) { o.showLocation(w, at) },
-	}.bind(cmd, &o)
+	return o.onKey(cmd, "", func(ctx context.Context, key string, _ []string) (pool.Location, error) { return o.Locate(ctx, key) })
 }
 
 func moveCommand() *cobra.Command {
@@ -45,17 +35,9 @@ A rebalance then leaves the key where it is, unless given --pinned.`,
   ideaproxy move --quoted '"two words\x00"' n1`,
 		ValidArgsFunction: o.completeNode(1),
 	}
-	o.takesKey(cmd)
-	return operation[pool.Location]{
-		call: func(ctx context.Context, args []string) (pool.Location, error) {
-			key, err := o.key(args[0])
-			if err != nil {
-				return pool.Location{}, err
-			}
-			return o.Move(ctx, key, args[1])
-		},
-		show: func(w io.Writer, at pool.Location, _ []string) { o.showLocation(w, at) },
-	}.bind(cmd, &o)
+	return o.onKey(cmd, "", func(ctx context.Context, key string, args []string) (pool.Location, error) {
+		return o.Move(ctx, key, args[1])
+	})
 }
 
 func resolveCommand() *cobra.Command {
@@ -69,6 +51,14 @@ Use it on the conflicts, strays and duplicates that check lists.`,
   ideaproxy resolve --quoted '"two words\x00"' n1`,
 		ValidArgsFunction: o.completeNode(1),
 	}
+	return o.onKey(cmd, "Kept the value from", func(ctx context.Context, key string, args []string) (pool.Location, error) {
+		return o.Resolve(ctx, key, args[1])
+	})
+}
+
+// onKey completes a command that takes a key first, and ends by showing where it is.
+// A preface, if any, is followed by the node that the command names.
+func (o *operator) onKey(cmd *cobra.Command, preface string, call func(ctx context.Context, key string, args []string) (pool.Location, error)) *cobra.Command {
 	o.takesKey(cmd)
 	return operation[pool.Location]{
 		call: func(ctx context.Context, args []string) (pool.Location, error) {
@@ -76,13 +66,15 @@ Use it on the conflicts, strays and duplicates that check lists.`,
 			if err != nil {
 				return pool.Location{}, err
 			}
-			return o.Resolve(ctx, key, args[1])
+			return call(ctx, key, args)
 		},
 		show: func(w io.Writer, at pool.Location, args []string) {
-			fmt.Fprintf(w, "Kept the value from %s.\n", args[1])
+			if preface != "" {
+				fmt.Fprintf(w, "%s %s.\n", preface, args[1])
+			}
 			o.showLocation(w, at)
 		},
-	}.bind(cmd, &o)
+	}.bind(cmd, o)
 }
 
 func (o *operator) showLocation(w io.Writer, at pool.Location) {

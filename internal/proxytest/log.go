@@ -8,24 +8,26 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
 
-// transcript is what a rig's proxies have logged.
-type transcript struct {
+// Transcript is output that may be read while it is being written.
+type Transcript struct {
 	mu   sync.Mutex
 	text strings.Builder
 }
 
-func (t *transcript) Write(p []byte) (int, error) {
+func (t *Transcript) Write(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.text.Write(p)
 }
 
-// Log returns what the proxies have logged so far.
-func (r *Rig) Log() string {
-	r.log.mu.Lock()
-	defer r.log.mu.Unlock()
-	return r.log.text.String()
+func (t *Transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
 }
+
+// Log returns what the proxies have logged so far.
+func (r *Rig) Log() string { return r.log.String() }
 
 // AwaitLog waits until the log matches a pattern.
 func (r *Rig) AwaitLog(pattern string) {

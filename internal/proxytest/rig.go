@@ -27,7 +27,7 @@ type Rig struct {
 	TLS       *tls.Config // of its clients, if they speak TLS
 
 	t   testing.TB
-	log transcript
+	log Transcript
 }
 
 // New starts a directory, and nodes with any extra redis-server arguments.
