@@ -27,7 +27,7 @@ lint:
 	@scripts/golangci-lint run $(PKG)
 
 soak: redis
-	IDEAPROXY_SOAK=10m go test -race -timeout 30m -run TestFaultRun -v ./e2e
+	IDEAPROXY_SOAK=10m go test -race -timeout 30m -run 'TestFaultRun|TestRacing|TestReshape' -v ./e2e
 
 # make bench ARGS="--work get-16"
 bench: redis

@@ -61,7 +61,8 @@ func (l *loop) ask(c *client) {
 	l.askFor(&r.Batch, l.need, c.size, c.covered > 0)
 	r.clients, c.asking, c.covered = append(r.clients, c), true, c.size
 	var ahead resp.Parser
-	for n := 1; n < aheadCommands && r.Len() < 16*fullBatch; n++ {
+	// No further than the window lets go at once, since an answer of absent is not kept.
+	for n, reads := 1, 1; n < aheadCommands && reads < maxDepth && r.Len() < 16*fullBatch; n++ {
 		size, _ := ahead.Parse(c.in.bytes()[c.covered:], &l.cmd)
 		if size == 0 {
 			return
@@ -70,6 +71,7 @@ func (l *loop) ask(c *client) {
 			if spec.Kind == command.Transaction { // its keys must be claimed together
 				return
 			}
+			reads += min(spec.Values(l.cmd.Args), 1)
 			l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args)
 			l.askFor(&r.Batch, need{spec.Creates || spec.Timeout(l.cmd.Args) > 0, spec.Kind == command.Keyed || spec.Kind == command.Script}, size, false)
 		}

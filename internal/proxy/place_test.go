@@ -10,6 +10,24 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
 )
 
+func TestADeepPipelineAsksForEachAbsentKeyAboutOnce(t *testing.T) {
+	t.Parallel()
+	const keys, depth = 10_000, 1000
+	p := proxytest.New(t, 2).Start()
+	c := p.Dial()
+	for sent := 0; sent < keys; sent += depth {
+		for i := range depth {
+			c.Send("HGETALL", proxytest.Key(sent+i))
+		}
+		for range depth {
+			c.Expect("*0")
+		}
+	}
+	if misses := p.Pool().Counters().Misses; misses < keys || misses > 2*keys {
+		t.Errorf("%d look-ups", misses)
+	}
+}
+
 func TestNodesStayLevel(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 8)
