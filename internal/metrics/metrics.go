@@ -123,7 +123,7 @@ func (s sink) health(p *pool.Pool) {
 func (s sink) loads(status pool.Status) {
 	some := false
 	for _, n := range status.Nodes {
-		if n.Error == "" && n.State != "ejected" {
+		if n.State != "down" && n.State != "ejected" {
 			some = true
 			s.with(n.Name).put(nodeKeys, n.Keys)
 			s.with(n.Name).put(nodeMemory, n.Bytes)

@@ -140,6 +140,15 @@ func TestNamesAreConventionalAndDocumented(t *testing.T) {
 	}
 }
 
+func TestANodeThatCannotBeFencedStillShowsItsLoad(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 1, strings.Fields("--user default on nopass ~* &* +@all -client|kill")...)
+	p := rig.Start()
+	p.Fill(0, 10)
+	rig.AwaitLog("cannot be fenced")
+	redistest.Eventually(t, "its keys", func() bool { return samples(scrape(handler(p)))["node_keys{node=n0}"] == 10 })
+}
+
 func TestAScrapeWaitsForNoHungServer(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 2)
