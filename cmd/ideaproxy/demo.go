@@ -28,6 +28,7 @@ nothing behind. It needs redis-server.`,
 			signal.Ignore(syscall.SIGPIPE)
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()
+			tuneCollector()
 			o.Token, o.PlacerToken = adminToken(), placerToken()
 			o.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 			return demo.Run(ctx, os.Stdout, o)

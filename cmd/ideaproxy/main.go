@@ -17,7 +17,6 @@ import (
 
 func main() {
 	redis.SetLogger(noLog{})
-	tuneCollector()
 	if err := rootCommand().Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "ideaproxy:", strings.ReplaceAll(err.Error(), "\n", "; "))
 		os.Exit(1)

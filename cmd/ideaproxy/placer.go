@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -33,9 +32,6 @@ Off loopback it needs a bearer token in ` + placer.TokenVariable + `.`,
 				return err
 			}
 			defer listener.Close()
-			if os.Getenv("GOGC") == "" {
-				debug.SetGCPercent(100) // unlike the proxy's, this heap is full of pointers
-			}
 			log := slog.New(slog.NewTextHandler(os.Stderr, nil))
 			ctx := untilSignal(log)
 			s, err := placer.Start(ctx, listener, placer.Options{Redis: redisURL, Token: placerToken(), Logger: log})

@@ -18,6 +18,7 @@ import (
 
 // serve runs the proxy until a signal stops it, and calls ready once everything listens.
 func serve(f proxyFlags, ready func()) error {
+	tuneCollector()
 	output, err := openLog(f.logFile, f.verbosity)
 	if err != nil {
 		return fmt.Errorf("--output: %w", err)

@@ -174,9 +174,11 @@ func (p *Pool) inTurn(v *View, chore string, rest time.Duration, f func() error)
 	return f()
 }
 
+// failing is never true of a node under Sentinel: it is about to be replaced, and its readmission would empty the successor.
 func (p *Pool) failing(n *Node) bool {
+	_, watched := node.MasterName(n.Addr)
 	h := n.Link.health.Load()
-	return h.err != nil && time.Since(h.since) >= time.Duration(p.Config.ServerFailureLimit)*failureSpacing
+	return !watched && h.err != nil && time.Since(h.since) >= time.Duration(p.Config.ServerFailureLimit)*failureSpacing
 }
 
 func (p *Pool) eject(v *View) (err error) {

@@ -43,10 +43,6 @@ type health struct {
 	deposed        func() bool // whether the server that last answered has lost its place as master
 }
 
-// A node that has Sentinels is never ejected: they are about to replace it, and
-// its readmission would empty the successor. So its failures begin at no time.
-var never = time.Unix(1<<40, 0)
-
 // Socket is a connection that may carry clients' commands.
 type Socket struct {
 	FD    int
@@ -163,9 +159,6 @@ func (k *Link) setHealth(h health) {
 		h.since = old.since
 	case h.err != nil:
 		h.since = time.Now()
-		if _, watched := node.MasterName(k.addr); watched {
-			h.since = never
-		}
 		k.pool.Log.Error("node is down", "node", k.name, "addr", k.addr, "cause", h.err)
 	case old.err != nil:
 		k.pool.Log.Info("node is up", "node", k.name, "addr", k.addr)

@@ -178,6 +178,7 @@ func (l *loop) locate(c *client, key []byte, u store.Unit) (*backend, *hold) {
 		}
 	}
 	if b := l.slots[l.view.Cached(u)]; b != nil {
+		l.stats.CacheHits++
 		return b, nil
 	}
 	switch {

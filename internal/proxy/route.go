@@ -37,7 +37,7 @@ func (l *loop) route(c *client, claim bool, prefer *backend) (*backend, *hold) {
 		} else if i > 0 && u == first {
 			continue
 		}
-		b, h := l.find(c, key, u)
+		b, h := l.locate(c, key, u)
 		if h != nil {
 			return nil, h
 		}
@@ -53,21 +53,6 @@ func (l *loop) route(c *client, claim bool, prefer *backend) (*backend, *hold) {
 		return nil, l.gather(c, prefer)
 	}
 	return target, nil
-}
-
-// find is locate, with a count of the keys that the cache knew.
-func (l *loop) find(c *client, key []byte, u store.Unit) (*backend, *hold) {
-	b, h := l.locate(c, key, u)
-	if b == nil || l.view.Ring != nil && !l.view.Recording {
-		return b, h
-	}
-	if answers := l.lookups.answers; answers != nil && c.covered > 0 {
-		if _, asked := answers.Answer(l.view, u); asked {
-			return b, h
-		}
-	}
-	l.stats.CacheHits++
-	return b, h
 }
 
 // gather has the mover bring l.keys together, and keep them so until the command is sent.

@@ -86,7 +86,7 @@ func (l *loop) assign(c *client, spec *command.Spec, args [][]byte, stride int) 
 	w.order, w.parts, l.need = w.order[:0], w.parts[:0], need{claim: spec.Creates}
 	for i := 0; i < len(args); i += stride {
 		u, _ := l.pool.Naming.Unit(args[i])
-		b, h := l.find(c, args[i], u)
+		b, h := l.locate(c, args[i], u)
 		switch {
 		case isReserved(args[i]):
 			return holdForReserved
