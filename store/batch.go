@@ -18,8 +18,10 @@ type batch struct {
 	ends    []int // of each bucket and unit in text
 }
 
+func (s *Store) bucketPrefix() string { return s.prefix + s.generation + ":" }
+
 func (s *Store) newBatch(units int) *batch {
-	prefix := s.prefix + s.generation + ":"
+	prefix := s.bucketPrefix()
 	return &batch{
 		prefix: prefix, buckets: max(s.buckets.Load(), 1),
 		notes: make([]byte, 0, 4*units), text: make([]byte, 0, (len(prefix)+28)*units), ends: make([]int, 0, 2*units),

@@ -39,9 +39,8 @@ func (e Entry) append(dst []byte) []byte {
 }
 
 func parseEntry(s string) (e Entry) {
-	for ; s != "" && s[0]-'0' <= 9; s = s[1:] {
-		e.Node = e.Node*10 + uint32(s[0]-'0')
-	}
+	node, s := digits(s)
+	e.Node = uint32(node)
 	if s, e.Pinned = strings.CutPrefix(s, "p"); s != "" {
 		e.Mark, e.Arg = Mark(s[0]), number(s[1:])
 	}
@@ -54,7 +53,6 @@ const maxBatch = 1000
 var (
 	resolveScript = script("table", "batch", "resolve")
 	peekScript    = script("table", "batch", "peek")
-	walkScript    = script("table", "walk")
 )
 
 // Query asks for a unit's entry, and may offer to create it.
@@ -114,38 +112,4 @@ func (s *Store) Peek(ctx context.Context, units []Unit) ([]Entry, error) {
 		}
 	}
 	return entries, nil
-}
-
-// Walk visits, at least once, every entry that exists throughout. It shows
-// them as stored: with a sweep's marks, and those of nodes that are gone.
-func (s *Store) Walk(ctx context.Context, visit func(Unit, Entry) error) error {
-	return s.walk(ctx, "", visit)
-}
-
-// WalkNode is Walk over the entries of one node. It is quicker if they are few.
-func (s *Store) WalkNode(ctx context.Context, id uint32, visit func(Unit, Entry) error) error {
-	return s.walk(ctx, strconv.FormatUint(uint64(id), 10), func(u Unit, e Entry) error {
-		if e.Node != id {
-			return nil
-		}
-		return visit(u, e)
-	})
-}
-
-func (s *Store) walk(ctx context.Context, node string, visit func(Unit, Entry) error) error {
-	for cursor := "0"; ; {
-		reply, err := s.run(ctx, walkScript, cursor, node).Text()
-		if err != nil {
-			return err
-		}
-		words := strings.Fields(reply)
-		for pair := range slices.Chunk(words[1:], 2) {
-			if err := visit(parseUnit(pair[0]), parseEntry(pair[1])); err != nil {
-				return err
-			}
-		}
-		if cursor = words[0]; cursor == "0" {
-			return nil
-		}
-	}
 }

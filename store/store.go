@@ -174,25 +174,40 @@ func (s *Store) run(ctx context.Context, script *redis.Script, args ...string) *
 		argv = append(argv, &args[i]) // a pointer takes no allocation
 	}
 	cmd := script.Run(ctx, s.client, []string{s.prefix + "meta"}, argv...)
-	if err := cmd.Err(); err != nil {
-		switch code, _, _ := strings.Cut(err.Error(), " "); code {
-		case "STALE":
-			cmd.SetErr(ErrStale)
-		case "REBUILDING":
-			cmd.SetErr(ErrRebuilding)
-		case "LEASED":
-			cmd.SetErr(ErrLeased)
-		case "FORGOTTEN":
-			cmd.SetErr(ErrForgotten)
-		case "DEPOSED":
-			cmd.SetErr(ErrDeposed)
-		}
-	}
+	cmd.SetErr(scriptError(cmd.Err()))
 	return cmd
 }
 
-// number reads a decimal that one of our scripts wrote.
+// scriptError gives a script's refusal its name.
+func scriptError(err error) error {
+	if err == nil {
+		return nil
+	}
+	switch code, _, _ := strings.Cut(err.Error(), " "); code {
+	case "STALE":
+		return ErrStale
+	case "REBUILDING":
+		return ErrRebuilding
+	case "LEASED":
+		return ErrLeased
+	case "FORGOTTEN":
+		return ErrForgotten
+	case "DEPOSED":
+		return ErrDeposed
+	}
+	return err
+}
+
+// digits splits off a decimal that we or our scripts wrote.
+func digits(s string) (n uint64, rest string) {
+	i := 0
+	for ; i < len(s) && s[i]-'0' <= 9; i++ {
+		n = n*10 + uint64(s[i]-'0')
+	}
+	return n, s[i:]
+}
+
 func number(s string) uint64 {
-	n, _ := strconv.ParseUint(s, 10, 64)
+	n, _ := digits(s)
 	return n
 }

@@ -3,7 +3,6 @@ package store_test
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -124,27 +123,6 @@ func TestCallersAgreeOnBucketsHoweverStaleTheirCount(t *testing.T) {
 				t.Fatalf("at %d entries: %+v", done+step, queries[i])
 			}
 		}
-	}
-}
-
-func TestWalkNodeFindsOneNodesEntriesInEveryForm(t *testing.T) {
-	t.Parallel()
-	s, lease := ready(t, redistest.Start(t))
-	forms := []store.Entry{{Node: 1}, {Node: 1, Pinned: true}, {Node: 1, Mark: store.Moving, Arg: 12}, {Node: 12}, {Node: 21, Mark: store.Moving, Arg: 1}}
-	want, got := map[store.Unit]store.Entry{}, map[store.Unit]store.Entry{}
-	var swaps []store.Swap
-	for i, q := range claims(6000, 0) {
-		e := store.Entry{Node: 2}
-		if i%50 == 0 {
-			e = forms[i/50%len(forms)]
-		}
-		if swaps = append(swaps, store.Swap{Unit: q.Unit, New: e}); e.Node == 1 {
-			want[q.Unit] = e
-		}
-	}
-	must(lease.Apply(t.Context(), store.Update{Swaps: swaps}))
-	if err := s.WalkNode(t.Context(), 1, func(u store.Unit, e store.Entry) error { got[u] = e; return nil }); err != nil || !maps.Equal(got, want) {
-		t.Errorf("found %d of %d: %v", len(got), len(want), err)
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/cespare/xxhash/v2"
@@ -14,8 +13,10 @@ import (
 type Unit uint64
 
 func parseUnit(s string) Unit {
-	n, _ := strconv.ParseInt(s, 10, 64)
-	return Unit(n)
+	if magnitude, negative := strings.CutPrefix(s, "-"); negative {
+		return -Unit(number(magnitude))
+	}
+	return Unit(number(s))
 }
 
 // Naming maps keys to units. It is fixed for the life of a pool.
