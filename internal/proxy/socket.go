@@ -61,12 +61,11 @@ func (l *loop) watch(s *socket, read bool) error {
 	return l.poller.Change(s.fd, want)
 }
 
-// fill reads once, into a block of at least the given size.
+// fill reads once. It makes a block's room only when under a quarter of one is left, since that copies what is there.
 func (l *loop) fill(s *socket, block int) (int, error) {
-	if s.in.len() > 0 {
-		block /= 4 // rather than copy what is there
+	if cap(s.in.b)-len(s.in.b) < block/4 {
+		l.stock.grow(&s.in, block)
 	}
-	l.stock.reserve(&s.in, block)
 	b := s.in.b
 	n, err := poll.ReadFD(s.fd, b[len(b):min(cap(b), len(b)+l.server.options.MaxRead)])
 	if n > 0 {
