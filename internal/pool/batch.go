@@ -90,11 +90,16 @@ func (p *Pool) Resolve(b *Batch) {
 	if b.seq, b.Err = p.ask(b.store, b.queries); b.Err == nil {
 		b.Err = p.claimTogether(b)
 	}
-	won := 0
+	won, found := 0, 0
 	for i, q := range b.queries {
 		if q.Won {
 			won++
-		} else if q.Claim != 0 && b.sizes[i] > 0 {
+			continue
+		}
+		if q.Entry.Node != 0 {
+			found++
+		}
+		if q.Claim != 0 && b.sizes[i] > 0 {
 			p.balancer.Undo(q.Claim, b.sizes[i])
 		}
 	}
@@ -103,7 +108,12 @@ func (p *Pool) Resolve(b *Batch) {
 	}
 	p.caching.Lock()
 	defer p.caching.Unlock()
-	v := p.View()
+	b.cacheIn(p.View())
+	p.noteFound(p.View(), found)
+}
+
+// cacheIn caches the answers that still hold. The caller holds Pool.caching.
+func (b *Batch) cacheIn(v *View) {
 	for _, q := range b.queries {
 		if q.Entry.Node != 0 {
 			v.cache.warm(q.Unit)

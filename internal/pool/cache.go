@@ -20,16 +20,27 @@ type cache struct {
 	shards [store.IDSpace]atomic.Pointer[shard]
 	limit  int
 	count  int
-	slots  int
+
+	found     int // by look-ups
+	preloaded bool
 }
 
 // shard is an open-addressed table, at most three quarters full. An empty slot is 0.
 type shard struct {
-	slots []atomic.Uint64
+	slots []uint64 // changed atomically, once it is in use
 	used  int
 }
 
-func newCache(limit int) *cache { return &cache{limit: limit} }
+// vacant stands for every shard that has had no entry. It is too small to take one.
+var vacant = &shard{slots: make([]uint64, 1)}
+
+func newCache(limit int) *cache {
+	c := &cache{limit: limit}
+	for at := range c.shards {
+		c.shards[at].Store(vacant)
+	}
+	return c
+}
 
 // locate spreads units of any width. An odd multiplier loses no bits.
 func locate(u store.Unit) (shard int, key uint64) {
@@ -52,7 +63,7 @@ func (s *shard) next(i int) int {
 // find returns the slot that holds key, or else the empty one where it would go.
 func (s *shard) find(key uint64) (i int, word uint64) {
 	for i = s.home(key); ; i = s.next(i) {
-		if word = s.slots[i].Load(); word == 0 || word&^idMask == key {
+		if word = atomic.LoadUint64(&s.slots[i]); word == 0 || word&^idMask == key {
 			return i, word
 		}
 	}
@@ -60,48 +71,45 @@ func (s *shard) find(key uint64) (i int, word uint64) {
 
 func (c *cache) get(u store.Unit) uint32 {
 	at, key := locate(u)
-	s := c.shards[at].Load()
-	if s == nil {
-		return 0
-	}
-	_, word := s.find(key)
+	_, word := c.shards[at].Load().find(key)
 	return uint32(word & idMask)
 }
 
-// warm touches a unit's slot. A loop of these waits for memory once, where a loop of puts would wait each time.
+// warm touches a unit's slot. A loop of these waits for memory once, where a loop of gets or puts would wait each time.
 func (c *cache) warm(u store.Unit) {
 	at, key := locate(u)
-	if s := c.shards[at].Load(); s != nil {
-		s.slots[s.home(key)].Load()
-	}
+	s := c.shards[at].Load()
+	atomic.LoadUint64(&s.slots[s.home(key)])
 }
 
 func (c *cache) put(u store.Unit, id uint32) {
 	at, key := locate(u)
-	if c.get(u) == 0 {
+	s := c.shards[at].Load()
+	i, word := s.find(key)
+	if word == 0 {
 		if c.count >= c.limit {
 			c.evict(at, key)
+			i, _ = s.find(key)
 		}
-		if s := c.shards[at].Load(); s == nil || 4*(s.used+1) > 3*len(s.slots) {
-			c.rebuild(at, 0)
+		if 4*(s.used+1) > 3*len(s.slots) {
+			s = c.rebuild(at, 2*s.used+4, 0)
+			i, _ = s.find(key)
 		}
-		c.shards[at].Load().used++
+		s.used++
 		c.count++
 	}
-	s := c.shards[at].Load()
-	i, _ := s.find(key)
-	s.slots[i].Store(key | uint64(id&idMask))
+	atomic.StoreUint64(&s.slots[i], key|uint64(id&idMask))
 }
 
 // evict drops an entry near the new key's place, which hashing makes a random one.
 func (c *cache) evict(at int, key uint64) {
 	s := c.shards[at].Load()
-	for s == nil || s.used == 0 {
+	for s.used == 0 {
 		at = (at + 1) % len(c.shards)
 		s = c.shards[at].Load()
 	}
 	i := s.home(key)
-	for s.slots[i].Load() == 0 {
+	for s.slots[i] == 0 {
 		i = s.next(i)
 	}
 	c.remove(s, i)
@@ -109,51 +117,63 @@ func (c *cache) evict(at int, key uint64) {
 
 func (c *cache) drop(u store.Unit) {
 	at, key := locate(u)
-	if s := c.shards[at].Load(); s != nil {
-		if i, word := s.find(key); word != 0 {
-			c.remove(s, i)
-		}
+	s := c.shards[at].Load()
+	if i, word := s.find(key); word != 0 {
+		c.remove(s, i)
 	}
 }
 
 // remove closes the hole with later entries that would otherwise be cut off from their home.
 func (c *cache) remove(s *shard, hole int) {
 	n := len(s.slots)
-	for i := s.next(hole); s.slots[i].Load() != 0; i = s.next(i) {
-		word := s.slots[i].Load()
+	for i := s.next(hole); s.slots[i] != 0; i = s.next(i) {
+		word := s.slots[i]
 		if (i-s.home(word)+n)%n >= (i-hole+n)%n {
-			s.slots[hole].Store(word)
+			atomic.StoreUint64(&s.slots[hole], word)
 			hole = i
 		}
 	}
-	s.slots[hole].Store(0)
+	atomic.StoreUint64(&s.slots[hole], 0)
 	s.used--
 	c.count--
 }
 
 func (c *cache) dropNode(id uint32) {
 	for at := range c.shards {
-		if c.shards[at].Load() != nil {
-			c.rebuild(at, id&idMask)
+		if s := c.shards[at].Load(); s != vacant {
+			c.rebuild(at, 2*s.used+4, id&idMask)
 		}
 	}
 }
 
-// rebuild replaces a shard with a half-full copy, leaving out one node's entries.
-func (c *cache) rebuild(at int, without uint32) {
-	old := c.shards[at].Load()
-	if old == nil {
-		old = &shard{}
+// reserve gives a shard room for its part of so many entries, which spares it growing step by step.
+func (c *cache) reserve(at, entries int) {
+	if size := entries / len(c.shards) * 5 / 3; size > len(c.shards[at].Load().slots) {
+		c.rebuild(at, size, 0)
 	}
-	s := &shard{slots: make([]atomic.Uint64, 2*old.used+4)}
-	for i := range old.slots {
-		if word := old.slots[i].Load(); word != 0 && uint32(word&idMask) != without {
+}
+
+// rebuild replaces a shard with a copy of the given size, leaving out one node's entries.
+func (c *cache) rebuild(at, size int, without uint32) *shard {
+	old, s := c.shards[at].Load(), &shard{slots: make([]uint64, size)}
+	for _, word := range old.slots {
+		if word != 0 && uint32(word&idMask) != without {
 			to, _ := s.find(word &^ idMask)
-			s.slots[to].Store(word)
+			s.slots[to] = word
 			s.used++
 		}
 	}
 	c.count += s.used - old.used
-	c.slots += len(s.slots) - len(old.slots)
 	c.shards[at].Store(s)
+	return s
+}
+
+// bytes is the size of the slots.
+func (c *cache) bytes() (total int) {
+	for at := range c.shards {
+		if s := c.shards[at].Load(); s != vacant {
+			total += 8 * len(s.slots)
+		}
+	}
+	return total
 }

@@ -75,7 +75,7 @@ func (p *Pool) Status(ctx context.Context) Status {
 	v := p.View()
 	s.Distribution = v.distribution()
 	p.caching.Lock()
-	s.Entries, s.CacheKeys, s.CacheBytes = v.entries, v.cache.count, 8*v.cache.slots
+	s.Entries, s.CacheKeys, s.CacheBytes = v.entries, v.cache.count, v.cache.bytes()
 	p.caching.Unlock()
 
 	nodes := slices.DeleteFunc(slices.Clone(v.topology), func(n store.Node) bool { return n.State == store.Retired })

@@ -67,6 +67,7 @@ type Pool struct {
 	trouble    atomic.Pointer[error]
 	barrier    atomic.Pointer[barrier]
 	reack      signal
+	preloadDue signal
 	histories  map[string]History // guarded by caching
 	reconciled atomic.Bool        // the config's servers have been offered to the topology
 }
@@ -75,14 +76,15 @@ type Pool struct {
 func New(cfg config.Pool, o Options) (*Pool, error) {
 	host, _ := os.Hostname()
 	p := &Pool{
-		Config:    cfg,
-		Naming:    store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits, PinPrefixes: cfg.PinPrefixes},
-		Patience:  cmp.Or(cfg.Timeout, defaultPatience),
-		Log:       cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
-		name:      url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]),
-		tuning:    o.Tuning,
-		histories: map[string]History{},
-		reack:     newSignal(),
+		Config:     cfg,
+		Naming:     store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits, PinPrefixes: cfg.PinPrefixes},
+		Patience:   cmp.Or(cfg.Timeout, defaultPatience),
+		Log:        cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
+		name:       url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]),
+		tuning:     o.Tuning,
+		histories:  map[string]History{},
+		reack:      newSignal(),
+		preloadDue: newSignal(),
 	}
 	var err error
 	if p.ClientTLS, err = cfg.ClientTLS.Listening(); err != nil {
@@ -117,6 +119,7 @@ func (p *Pool) Start(followers []Follower) error {
 	}
 	p.workers.Go(p.follow)
 	p.workers.Go(p.acknowledge)
+	p.workers.Go(p.preloadWhenDue)
 	p.workers.Go(func() { p.balancer.Run(p.ctx) })
 	return nil
 }

@@ -59,6 +59,13 @@ func (n *Node) Open() bool { return n.State == store.Active && n.Clean() && !n.L
 // Cached returns a unit's node id modulo store.IDSpace, or 0.
 func (v *View) Cached(u store.Unit) uint32 { return v.cache.get(u) }
 
+// Warm has the processor fetch, all at once, what Cached will read for some units.
+func (v *View) Warm(units []store.Unit) {
+	for _, u := range units {
+		v.cache.warm(u)
+	}
+}
+
 // changedSince reports whether an entry read at log position seq may be out of date.
 func (v *View) changedSince(seq uint64, u store.Unit) bool {
 	for _, c := range slices.Backward(v.recent) {

@@ -26,8 +26,6 @@ func (l *loop) warmCache(c *client) (commands int) {
 		units[commands], _ = l.pool.Naming.Unit(l.ahead.Args[1])
 		rest = rest[size:]
 	}
-	for _, u := range units[:commands] {
-		l.view.Cached(u)
-	}
+	l.view.Warm(units[:commands])
 	return commands
 }

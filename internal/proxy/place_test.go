@@ -105,6 +105,17 @@ func TestACacheTooSmallOnlyCostsLookUps(t *testing.T) {
 	}
 }
 
+func TestAColdProxySoonStopsAskingTheDirectory(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 3)
+	rig.Start().Fill(0, 20_000)
+	p := rig.Start()
+	p.Verify(0, 1024)
+	rig.AwaitLog("preloaded the cache")
+	rig.Directory.Kill()
+	p.Verify(0, 20_000)
+}
+
 func TestUnitBitsBoundTheDirectory(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 2)

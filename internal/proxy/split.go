@@ -3,6 +3,7 @@ package proxy
 import (
 	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
 )
 
 const absent = -1 // the part of a key that no node has
@@ -19,6 +20,7 @@ type split struct {
 
 // splitter is the room that a loop works in while it splits a command.
 type splitter struct {
+	units []store.Unit
 	order []int16
 	parts []part
 	rests [][]byte
@@ -84,9 +86,14 @@ func (l *loop) scatter(c *client, spec *command.Spec) *hold {
 func (l *loop) assign(c *client, spec *command.Spec, args [][]byte, stride int) *hold {
 	w := &l.split
 	w.order, w.parts, l.need = w.order[:0], w.parts[:0], need{claim: spec.Creates}
+	w.units = w.units[:0]
 	for i := 0; i < len(args); i += stride {
 		u, _ := l.pool.Naming.Unit(args[i])
-		b, h := l.locate(c, args[i], u)
+		w.units = append(w.units, u)
+	}
+	l.view.Warm(w.units)
+	for i := 0; i < len(args); i += stride {
+		b, h := l.locate(c, args[i], w.units[i/stride])
 		switch {
 		case isReserved(args[i]):
 			return holdForReserved
