@@ -13,24 +13,39 @@ type work struct {
 	command  string
 	pipeline int
 	requests int
-	keys     int    // drawn from
-	prefix   string // of those that are written first, if any
-	size     int    // of their values
-	cold     bool   // ideaproxy is restarted before each run
+	keys     int   // drawn from
+	stored   stock // written first
+	cold     bool  // ideaproxy is restarted before each run
 }
 
-const neverTwice = 2_000_000_000
+type stock struct {
+	prefix      string
+	count, size int
+}
+
+const (
+	neverTwice = 2_000_000_000
+	// thisRun stands for a word that differs in every run. redis-benchmark seeds
+	// its keys with the time XOR its process id, which two runs can share.
+	thisRun = "__run__"
+)
+
+var (
+	few     = stock{"key", 100_000, 64}
+	million = stock{"key", 1_000_000, 64}
+)
 
 var works = []work{
-	{"get-16", "GET key:__rand_int__", 16, 1_000_000, 100_000, "key", 64, false},
-	{"set-16", "SET key:__rand_int__ " + value, 16, 1_000_000, 100_000, "key", 64, false},
-	{"get-1", "GET key:__rand_int__", 1, 200_000, 100_000, "key", 64, false},
-	{"mget-100", "MGET" + strings.Repeat(" key:__rand_int__", 100), 1, 20_000, 100_000, "key", 64, false},
-	{"get-100KB", "GET large:__rand_int__", 1, 20_000, 500, "large", 100_000, false},
-	{"absent-16", "GET absent:__rand_int__", 16, 500_000, neverTwice, "", 0, false},
-	{"new-16", "SET new:__rand_int__ " + value, 16, 400_000, neverTwice, "", 0, false},
-	{"new-1", "SET new:__rand_int__ " + value, 1, 100_000, neverTwice, "", 0, false},
-	{"cold-16", "GET cold:__rand_int__", 16, 200_000, 1_000_000, "cold", 64, true},
+	{"get-16", "GET key:__rand_int__", 16, 1_000_000, few.count, few, false},
+	{"set-16", "SET key:__rand_int__ " + value, 16, 1_000_000, few.count, few, false},
+	{"get-1", "GET key:__rand_int__", 1, 200_000, few.count, few, false},
+	{"mget-100", "MGET" + strings.Repeat(" key:__rand_int__", 100), 1, 20_000, few.count, few, false},
+	{"get-100KB", "GET large:__rand_int__", 1, 20_000, 500, stock{"large", 500, 100_000}, false},
+	{"absent-16", "GET absent:__rand_int__", 16, 500_000, neverTwice, few, false},
+	{"new-16", "SET " + thisRun + ":__rand_int__ " + value, 16, 400_000, neverTwice, few, false},
+	{"new-1", "SET " + thisRun + ":__rand_int__ " + value, 1, 100_000, neverTwice, few, false},
+	{"cold-16", "GET key:__rand_int__", 16, 200_000, million.count, million, true},
+	{"restart-16", "GET key:__rand_int__", 16, 1_000_000, million.count, million, true},
 }
 
 func workNames() (names []string) {
@@ -60,21 +75,22 @@ func (c *comparison) contenders(l *lab) ([]*contender, error) {
 		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
 	}
 	ours, err := l.ideaproxy(c.nodes, c.settings...)
-	return append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0]}}, c.peers...), err
+	return append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0], nodes: servers[:1]}}, c.peers...), err
 }
 
 func (c *comparison) run(l *lab) error {
-	contenders, err := c.contenders(l)
-	if err != nil {
-		return err
-	}
 	table := tabwriter.NewWriter(l.out, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprintln(table, "work\tthrough\trequests/s\tratio\tp50 ms\tp99 ms\tproxy CPU µs\tdirectory CPU µs\tpeak MB\t")
+	fmt.Fprintln(table, "work\tthrough\trequests/s\tratio\tp50 ms\tp99 ms\tproxy CPU µs\tdirectory CPU µs\tnodes CPU µs\tpeak MB\t")
 	for _, w := range c.works {
 		fmt.Fprintf(os.Stderr, "%s\n", w.name)
 		w.requests = max(int(float64(w.requests)*c.scale), 50*w.pipeline)
-		runs, err := c.measure(l, w, contenders)
+		stop := l.scope() // so that no work meets the keys of another
+		contenders, err := c.contenders(l)
 		if err != nil {
+			return err
+		}
+		runs, err := c.measure(l, w, contenders)
+		if stop(); err != nil {
 			return err
 		}
 		for i, contender := range contenders {
@@ -85,11 +101,12 @@ func (c *comparison) run(l *lab) error {
 				}
 				return median(values)
 			}
-			fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.2f\t%.2f\t%s\t%s\t%s\t\n", w.name, contender.name,
+			fmt.Fprintf(table, "%s\t%s\t%.0f\t%.2f\t%.2f\t%.2f\t%s\t%s\t%s\t%s\t\n", w.name, contender.name,
 				of(func(r, _ result) float64 { return r.rate }), of(func(r, base result) float64 { return r.rate / base.rate }),
 				of(func(r, _ result) float64 { return r.p50 }), of(func(r, _ result) float64 { return r.p99 }),
 				figure("%.2f", of(func(r, _ result) float64 { return r.cpu })),
 				figure("%.2f", of(func(r, _ result) float64 { return r.directoryCPU })),
+				figure("%.2f", of(func(r, _ result) float64 { return r.nodesCPU })),
 				figure("%.0f", of(func(r, _ result) float64 { return r.peak / 1e6 })))
 		}
 	}
@@ -99,10 +116,7 @@ func (c *comparison) run(l *lab) error {
 // measure takes the contenders in turns, so that a noisy spell falls on all of them.
 func (c *comparison) measure(l *lab, w work, contenders []*contender) ([][]result, error) {
 	for _, contender := range contenders {
-		if w.prefix == "" {
-			break
-		}
-		if err := l.fill(contender, w.prefix, w.keys, strings.Repeat("x", w.size)); err != nil {
+		if err := l.fill(contender, w.stored.prefix, w.stored.count, strings.Repeat("x", w.stored.size)); err != nil {
 			return nil, fmt.Errorf("filling %s: %w", contender.name, err)
 		}
 	}

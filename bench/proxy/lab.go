@@ -47,10 +47,19 @@ func newLab(ctx context.Context, out io.Writer, threads int) (*lab, error) {
 
 func (l *lab) binary() string { return filepath.Join(l.dir, "ideaproxy") }
 
-func (l *lab) close() {
-	for _, f := range slices.Backward(l.cleanup) {
+func (l *lab) close() { l.cleanUpTo(0) }
+
+// scope returns a function that ends what has been started since.
+func (l *lab) scope() func() {
+	keep := len(l.cleanup)
+	return func() { l.cleanUpTo(keep) }
+}
+
+func (l *lab) cleanUpTo(keep int) {
+	for _, f := range slices.Backward(l.cleanup[keep:]) {
 		f()
 	}
+	l.cleanup = l.cleanup[:keep]
 }
 
 func (l *lab) servers(n int) (addrs []string, err error) {

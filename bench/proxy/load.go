@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"encoding/csv"
 	"fmt"
 	"net"
@@ -81,7 +82,7 @@ func expect(conn net.Conn, in []byte, count int, want []byte) error {
 }
 
 // result is one run of redis-benchmark. Latencies are in milliseconds, and CPU in microseconds a request.
-type result struct{ rate, p50, p99, cpu, directoryCPU, peak float64 }
+type result struct{ rate, p50, p99, cpu, directoryCPU, nodesCPU, peak float64 }
 
 // benchmark runs a work with 50 clients. redis-benchmark fails on an error reply.
 func (l *lab) benchmark(c *contender, w work) (r result, err error) {
@@ -90,16 +91,15 @@ func (l *lab) benchmark(c *contender, w work) (r result, err error) {
 		return r, err
 	}
 	args := []string{"-h", host, "-p", port, "--csv", "-c", "50", "-n", strconv.Itoa(w.requests), "-P", strconv.Itoa(w.pipeline), "-r", strconv.Itoa(w.keys)}
-	cmd := exec.CommandContext(l.ctx, "redis-benchmark", append(args, strings.Fields(w.command)...)...)
+	command := strings.ReplaceAll(w.command, thisRun, rand.Text()[:6])
+	cmd := exec.CommandContext(l.ctx, "redis-benchmark", append(args, strings.Fields(command)...)...)
 	var complaints bytes.Buffer
 	cmd.Stderr = &complaints
 	c.resetPeak()
-	directory, _ := l.directoryUsage(c)
-	cpu := c.cpu()
+	directory, nodes, cpu, each := l.serverCPU(c.directory), l.serverCPU(c.nodes...), c.cpu(), float64(w.requests)
 	text, err := cmd.Output()
-	r.cpu, r.peak = (c.cpu()-cpu)/float64(w.requests), c.memory("VmHWM")
-	after, _ := l.directoryUsage(c)
-	r.directoryCPU = (after - directory) / float64(w.requests)
+	r.cpu, r.peak = (c.cpu()-cpu)/each, c.memory("VmHWM")
+	r.directoryCPU, r.nodesCPU = (l.serverCPU(c.directory)-directory)/each, (l.serverCPU(c.nodes...)-nodes)/each
 	if err != nil {
 		return r, fmt.Errorf("redis-benchmark on %s: %w: %s", c.name, err, complaints.Bytes())
 	}

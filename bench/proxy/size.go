@@ -28,7 +28,7 @@ func measureSize(l *lab, nodes, keys int) error {
 		return err
 	}
 	each := float64(keys)
-	directoryCPU, directoryBytes := l.directoryUsage(c)
+	directoryCPU, directoryBytes := l.serverCPU(c.directory), l.info(c.directory, "used_memory")
 	cpu, resident := c.cpu(), c.memory("VmRSS")
 	if err := l.fill(c, "key", keys, value); err != nil {
 		return err
@@ -42,7 +42,7 @@ func measureSize(l *lab, nodes, keys int) error {
 	if err != nil {
 		return err
 	}
-	cpuAfter, bytesAfter := l.directoryUsage(c)
+	cpuAfter, bytesAfter := l.serverCPU(c.directory), l.info(c.directory, "used_memory")
 	fmt.Fprintf(l.out, "%d keys on %d nodes: gap %.1f\n", keys, nodes, gap)
 	fmt.Fprintf(l.out, "a new key: proxy %.2f µs, directory %.2f µs\n", cpu/each, (cpuAfter-directoryCPU)/each)
 	fmt.Fprintf(l.out, "bytes a key: directory %.1f, cache %.1f, the proxy's whole growth %.1f\n",
@@ -93,7 +93,7 @@ func measureExpiry(l *lab, nodes, keys int) error {
 		if err != nil {
 			return err
 		}
-		_, bytes := l.directoryUsage(c)
+		bytes := l.info(c.directory, "used_memory")
 		fmt.Fprintf(l.out, "%9d keys in %3.0f s: %8d entries, directory %3.0f MB, proxy %3.0f MB\n",
 			end, time.Since(start).Seconds(), status.Entries, bytes/1e6, c.memory("VmRSS")/1e6)
 	}

@@ -48,18 +48,31 @@ func (c *contender) proc(file string) string {
 	return fmt.Sprintf("/proc/%d/%s", c.process.Process.Pid, file)
 }
 
-// directoryUsage returns the directory's microseconds of CPU and its bytes.
-func (l *lab) directoryUsage(c *contender) (cpu, bytes float64) {
-	if c.directory == "" {
-		return math.NaN(), math.NaN()
+// serverCPU returns the microseconds that some Redis servers have run for.
+func (l *lab) serverCPU(addrs ...string) (total float64) {
+	if len(addrs) == 0 {
+		return math.NaN()
 	}
-	info, _, err := l.ask(c.directory, "INFO")
-	if err != nil {
-		return math.NaN(), math.NaN()
+	for _, addr := range addrs {
+		total += 1e6 * l.info(addr, "used_cpu_user", "used_cpu_sys")
 	}
-	user, _ := strconv.ParseFloat(info.Field("used_cpu_user"), 64)
-	system, _ := strconv.ParseFloat(info.Field("used_cpu_sys"), 64)
-	return (user + system) * 1e6, float64(info.Int("used_memory"))
+	return total
+}
+
+// info returns the sum of some fields of a server's INFO.
+func (l *lab) info(addr string, fields ...string) (sum float64) {
+	if addr == "" {
+		return math.NaN()
+	}
+	info, _, _ := l.ask(addr, "INFO")
+	for _, field := range fields {
+		value, err := strconv.ParseFloat(info.Field(field), 64)
+		if err != nil {
+			return math.NaN()
+		}
+		sum += value
+	}
+	return sum
 }
 
 // figure formats a number for a table.
