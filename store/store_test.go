@@ -322,25 +322,3 @@ func TestAFullDirectoryCanStillBeSwept(t *testing.T) {
 		t.Errorf("%+v", drop)
 	}
 }
-
-// BenchmarkResolve reports the directory's own time for each unit of a batch.
-func BenchmarkResolve(b *testing.B) {
-	server := redistest.Start(b)
-	s, _ := ready(b, server)
-	all := claims(1_000_000, 1)
-	measure := func(name string, claim uint32) {
-		server.Client.ConfigResetStat(b.Context())
-		for batch := range slices.Chunk(all, 200) {
-			for i := range batch {
-				batch[i].Claim = claim
-			}
-			must(s.Resolve(b.Context(), batch))
-		}
-		var calls, usec float64
-		stats := node.Info(server.Client.Info(b.Context(), "commandstats").Val())
-		must(fmt.Sscanf(stats.Field("cmdstat_evalsha"), "calls=%f,usec=%f", &calls, &usec))
-		b.ReportMetric(usec/float64(len(all)), "µs/"+name)
-	}
-	measure("claim", 1)
-	measure("look-up", 0)
-}

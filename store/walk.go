@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"iter"
+	"slices"
 	"strconv"
 
 	"github.com/redis/go-redis/v9"
@@ -17,65 +18,100 @@ var extentScript = script("extent")
 // Walk visits, at least once, every entry that exists throughout. It shows
 // them as stored: with a sweep's marks, and those of nodes that are gone.
 func (s *Store) Walk(ctx context.Context, visit func(Unit, Entry) error) error {
-	return s.WalkPages(ctx, func(_ uint64, page iter.Seq2[Unit, Entry]) error {
+	return s.WalkPages(ctx, oneByOne(visit))
+}
+
+// WalkNode is Walk over the entries of one node. It is quicker if they are few.
+func (s *Store) WalkNode(ctx context.Context, id uint32, visit func(Unit, Entry) error) error {
+	return s.walk(ctx, id, oneByOne(func(u Unit, e Entry) error {
+		if e.Node != id {
+			return nil
+		}
+		return visit(u, e)
+	}))
+}
+
+// WalkPages is Walk some thousands of entries at a time. A page's entries are
+// at least as new as the log position that comes with it.
+func (s *Store) WalkPages(ctx context.Context, visit func(seq uint64, page iter.Seq2[Unit, Entry]) error) error {
+	return s.walk(ctx, 0, visit)
+}
+
+type pageVisitor func(seq uint64, page iter.Seq2[Unit, Entry]) error
+
+func oneByOne(visit func(Unit, Entry) error) pageVisitor {
+	return func(_ uint64, page iter.Seq2[Unit, Entry]) error {
 		for u, e := range page {
 			if err := visit(u, e); err != nil {
 				return err
 			}
 		}
 		return nil
-	})
+	}
 }
 
-// WalkNode is Walk over the entries of one node.
-func (s *Store) WalkNode(ctx context.Context, id uint32, visit func(Unit, Entry) error) error {
-	return s.Walk(ctx, func(u Unit, e Entry) error {
-		if e.Node != id {
-			return nil
-		}
-		return visit(u, e)
-	})
-}
-
-// WalkPages is Walk some thousands of entries at a time. A page's entries are
-// at least as new as the log position that comes with it.
-func (s *Store) WalkPages(ctx context.Context, visit func(seq uint64, page iter.Seq2[Unit, Entry]) error) error {
-	last, err := s.readPage(ctx, 0, 0)
+// walk passes over the buckets that have no entry of node id, unless that is 0.
+func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
+	now, err := s.exec(ctx, s.client.Pipeline())
 	// A split moves entries to a new last bucket, and the count is read after each page, so none is missed.
-	for err == nil && last.end < last.buckets {
-		seq := last.seq
-		if last, err = s.readPage(ctx, last.end, min(last.end+pageBuckets, last.buckets)); err == nil {
-			err = visit(seq, last.entries)
+	for next := uint64(0); err == nil && next < now.buckets; {
+		var names []string
+		for ; next < now.buckets && len(names) < pageBuckets; next++ {
+			names = append(names, s.bucketPrefix()+strconv.FormatUint(next, 10))
+		}
+		if id != 0 {
+			if names, err = s.holding(ctx, names, id); err != nil {
+				return err
+			}
+		}
+		seq, pipe := now.seq, s.client.Pipeline()
+		var read page
+		for _, name := range names {
+			read = append(read, pipe.HGetAll(ctx, name))
+		}
+		if now, err = s.exec(ctx, pipe); err == nil {
+			err = visit(seq, read.entries)
 		}
 	}
 	return err
 }
 
-type page struct {
-	replies      []*redis.MapStringStringCmd
-	end          uint64 // the bucket after its last
-	buckets, seq uint64 // of the directory, just after
+// holding returns those of the buckets that have an entry of a node.
+func (s *Store) holding(ctx context.Context, names []string, id uint32) (found []string, err error) {
+	pipe := s.client.Pipeline()
+	var values []*redis.StringSliceCmd
+	for _, name := range names {
+		values = append(values, pipe.HVals(ctx, name))
+	}
+	_, err = s.exec(ctx, pipe)
+	for i, name := range names {
+		if slices.ContainsFunc(values[i].Val(), func(value string) bool { return parseEntry(value).Node == id }) {
+			found = append(found, name)
+		}
+	}
+	return found, err
 }
 
-// readPage uses plain commands, which cost the directory under a third of what a script would.
-func (s *Store) readPage(ctx context.Context, first, end uint64) (page, error) {
-	p, pipe := page{end: end}, s.client.Pipeline()
-	for index := first; index < end; index++ {
-		p.replies = append(p.replies, pipe.HGetAll(ctx, s.bucketPrefix()+strconv.FormatUint(index, 10)))
-	}
-	extent := extentScript.Eval(ctx, pipe, []string{s.prefix + "meta"}, s.generation)
+// extent is the directory's count of buckets, and its log position.
+type extent struct{ buckets, seq uint64 }
+
+// exec runs plain reads, which cost the directory under a third of what a script's
+// would. A script after them vouches for the generation, and returns the extent.
+func (s *Store) exec(ctx context.Context, pipe redis.Pipeliner) (extent, error) {
+	last := extentScript.Eval(ctx, pipe, []string{s.prefix + "meta"}, s.generation)
 	_, failed := pipe.Exec(ctx)
-	r, err := extent.StringSlice()
+	r, err := last.StringSlice()
 	if err = cmp.Or(failed, err); err != nil {
-		return page{}, scriptError(err)
+		return extent{}, scriptError(err)
 	}
-	p.buckets, p.seq = number(r[0]), number(r[1])
-	return p, nil
+	return extent{number(r[0]), number(r[1])}, nil
 }
+
+type page []*redis.MapStringStringCmd
 
 func (p page) entries(yield func(Unit, Entry) bool) {
-	for _, reply := range p.replies {
-		for unit, value := range reply.Val() {
+	for _, bucket := range p {
+		for unit, value := range bucket.Val() {
 			if !yield(parseUnit(unit), parseEntry(value)) {
 				return
 			}

@@ -36,24 +36,31 @@ func TestWalkNodeFindsOneNodesEntriesInEveryForm(t *testing.T) {
 func TestAWalkMissesNothingWhileBucketsSplit(t *testing.T) {
 	t.Parallel()
 	const before = 16_000 // two pages
-	for _, protocol := range []int{2, 3} {
+	for _, c := range []struct {
+		protocol int
+		oneNode  bool
+	}{{2, false}, {3, false}, {2, true}} {
 		server := redistest.Start(t)
 		ready(t, server)
-		client := redis.NewClient(&redis.Options{Addr: server.Addr, Protocol: protocol})
+		client := redis.NewClient(&redis.Options{Addr: server.Addr, Protocol: c.protocol})
 		defer client.Close()
 		s, all := must(store.Open(t.Context(), client, options())), claims(3*before, 1)
 		must(s.Resolve(t.Context(), all[:before]))
 		later, walked := all[before:], map[store.Unit]store.Entry{}
-		if err := s.Walk(t.Context(), func(u store.Unit, e store.Entry) error {
+		visit := func(u store.Unit, e store.Entry) error {
 			_, err := s.Resolve(t.Context(), later)
 			walked[u], later = e, nil
 			return err
-		}); err != nil {
-			t.Fatal(err)
+		}
+		var err error
+		if c.oneNode {
+			err = s.WalkNode(t.Context(), 1, visit)
+		} else {
+			err = s.Walk(t.Context(), visit)
 		}
 		for _, q := range all[:before] {
-			if walked[q.Unit] != q.Entry {
-				t.Fatalf("RESP%d: %+v, walked as %+v", protocol, q, walked[q.Unit])
+			if err != nil || walked[q.Unit] != q.Entry {
+				t.Fatalf("%+v: %+v, walked as %+v: %v", c, q, walked[q.Unit], err)
 			}
 		}
 	}
