@@ -18,7 +18,7 @@ var extentScript = script("extent")
 // Walk visits, at least once, every entry that exists throughout. It shows
 // them as stored: with a sweep's marks, and those of nodes that are gone.
 func (s *Store) Walk(ctx context.Context, visit func(Unit, Entry) error) error {
-	return s.WalkPages(ctx, oneByOne(visit))
+	return s.walk(ctx, 0, oneByOne(visit))
 }
 
 // WalkNode is Walk over the entries of one node. It is quicker if they are few.
@@ -31,17 +31,22 @@ func (s *Store) WalkNode(ctx context.Context, id uint32, visit func(Unit, Entry)
 	}))
 }
 
-// WalkPages is Walk some thousands of entries at a time. A page's entries are
-// at least as new as the log position that comes with it.
+// WalkPages is Walk some thousands of entries at a time. A page's entries are at least as new as the
+// log position that comes with it. A rebuild does not log its changes, so meanwhile this returns [ErrRebuilding].
 func (s *Store) WalkPages(ctx context.Context, visit func(seq uint64, page iter.Seq2[Unit, Entry]) error) error {
-	return s.walk(ctx, 0, visit)
+	return s.walk(ctx, 0, func(before extent, p page) error {
+		if !before.ready {
+			return ErrRebuilding
+		}
+		return visit(before.seq, p.entries)
+	})
 }
 
-type pageVisitor func(seq uint64, page iter.Seq2[Unit, Entry]) error
+type pageVisitor func(before extent, p page) error
 
 func oneByOne(visit func(Unit, Entry) error) pageVisitor {
-	return func(_ uint64, page iter.Seq2[Unit, Entry]) error {
-		for u, e := range page {
+	return func(_ extent, p page) error {
+		for u, e := range p.entries {
 			if err := visit(u, e); err != nil {
 				return err
 			}
@@ -64,13 +69,13 @@ func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
 				return err
 			}
 		}
-		seq, pipe := now.seq, s.client.Pipeline()
+		before, pipe := now, s.client.Pipeline()
 		var read page
 		for _, name := range names {
 			read = append(read, pipe.HGetAll(ctx, name))
 		}
 		if now, err = s.exec(ctx, pipe); err == nil {
-			err = visit(seq, read.entries)
+			err = visit(before, read)
 		}
 	}
 	return err
@@ -92,8 +97,11 @@ func (s *Store) holding(ctx context.Context, names []string, id uint32) (found [
 	return found, err
 }
 
-// extent is the directory's count of buckets, and its log position.
-type extent struct{ buckets, seq uint64 }
+// extent is how far the directory has got.
+type extent struct {
+	buckets, seq uint64
+	ready        bool
+}
 
 // exec runs plain reads, which cost the directory under a third of what a script's
 // would. A script after them vouches for the generation, and returns the extent.
@@ -104,7 +112,7 @@ func (s *Store) exec(ctx context.Context, pipe redis.Pipeliner) (extent, error) 
 	if err = cmp.Or(failed, err); err != nil {
 		return extent{}, scriptError(err)
 	}
-	return extent{number(r[0]), number(r[1])}, nil
+	return extent{number(r[0]), number(r[1]), r[2] == "1"}, nil
 }
 
 type page []*redis.MapStringStringCmd

@@ -5,6 +5,7 @@ import (
 	"iter"
 	"maps"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -105,5 +106,19 @@ func TestAWalkFailsOnABucketThatItCannotRead(t *testing.T) {
 	server.Client.Set(t.Context(), store.KeyPrefix+"alpha}:"+s.Generation()+":0", "not a hash", 0)
 	if err := s.Walk(t.Context(), func(store.Unit, store.Entry) error { return nil }); !redis.HasErrorPrefix(err, "WRONGTYPE") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestPagesAreRefusedDuringARebuildButAWalkIsNot(t *testing.T) {
+	t.Parallel()
+	s := must(store.Open(t.Context(), redistest.Start(t).Client, options()))
+	lease := must(s.Acquire(t.Context(), "test", time.Minute))
+	must(lease.Apply(t.Context(), store.Update{Swaps: []store.Swap{{Unit: 7, New: store.Entry{Node: 1}}}}))
+	visited := errors.New("visited")
+	if err := s.WalkPages(t.Context(), func(uint64, iter.Seq2[store.Unit, store.Entry]) error { return visited }); !errors.Is(err, store.ErrRebuilding) {
+		t.Errorf("WalkPages: %v", err)
+	}
+	if err := s.Walk(t.Context(), func(store.Unit, store.Entry) error { return visited }); !errors.Is(err, visited) {
+		t.Errorf("Walk: %v", err)
 	}
 }

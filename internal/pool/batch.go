@@ -108,8 +108,11 @@ func (p *Pool) Resolve(b *Batch) {
 	}
 	p.caching.Lock()
 	defer p.caching.Unlock()
-	b.cacheIn(p.View())
-	p.noteFound(p.View(), found)
+	v := p.View()
+	b.cacheIn(v)
+	if asked.cache.found += found; v.preloadDue() {
+		p.mayPreload.raise()
+	}
 }
 
 // cacheIn caches the answers that still hold. The caller holds Pool.caching.

@@ -67,7 +67,7 @@ type Pool struct {
 	trouble    atomic.Pointer[error]
 	barrier    atomic.Pointer[barrier]
 	reack      signal
-	preloadDue signal
+	mayPreload signal
 	histories  map[string]History // guarded by caching
 	reconciled atomic.Bool        // the config's servers have been offered to the topology
 }
@@ -84,7 +84,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 		tuning:     o.Tuning,
 		histories:  map[string]History{},
 		reack:      newSignal(),
-		preloadDue: newSignal(),
+		mayPreload: newSignal(),
 	}
 	var err error
 	if p.ClientTLS, err = cfg.ClientTLS.Listening(); err != nil {

@@ -20,23 +20,30 @@ const (
 // errEnough ends a preload whose cache is full, or has been replaced.
 var errEnough = errors.New("enough")
 
-// noteFound counts look-ups that found an entry. The caller holds p.caching.
-func (p *Pool) noteFound(v *View, found int) {
+// preloadDue needs Pool.caching.
+func (v *View) preloadDue() bool {
 	c := v.cache
-	if c.found += found; !c.preloaded && c.found >= max(int(v.entries)/preloadShare, preloadLeast) && v.Ring == nil && v.entries <= int64(c.limit) {
-		c.preloaded = true
-		p.preloadDue.raise()
+	return v.Ready && v.Ring == nil && !c.preloaded && v.entries <= int64(c.limit) && c.found >= max(int(v.entries)/preloadShare, preloadLeast)
+}
+
+// beginPreload returns the view whose cache is to be preloaded now, or nil.
+func (p *Pool) beginPreload() *View {
+	p.caching.Lock()
+	defer p.caching.Unlock()
+	v := p.View()
+	if !v.preloadDue() {
+		return nil
 	}
+	v.cache.preloaded = true
+	return v
 }
 
 func (p *Pool) preloadWhenDue() {
-	for {
-		select {
-		case <-p.ctx.Done():
-			return
-		case <-p.preloadDue:
+	for pause(p.ctx, time.Hour, p.mayPreload) {
+		v, start := p.beginPreload(), time.Now()
+		if v == nil {
+			continue
 		}
-		v, start := p.View(), time.Now()
 		if err := p.preload(v); err == nil {
 			p.Log.Info("preloaded the cache", "entries", v.entries, "took", time.Since(start).Round(time.Millisecond))
 		} else if !errors.Is(err, errEnough) && p.ctx.Err() == nil {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -44,7 +45,7 @@ func succeed(t *testing.T, err error) {
 	}
 }
 
-// lookUp resolves units first to last, and reports whether a preload has begun.
+// lookUp resolves units first to last, and reports whether a preload is due or has begun.
 func lookUp(t *testing.T, p *Pool, first, last int) bool {
 	t.Helper()
 	var b Batch
@@ -55,7 +56,7 @@ func lookUp(t *testing.T, p *Pool, first, last int) bool {
 	succeed(t, b.Err)
 	p.caching.Lock()
 	defer p.caching.Unlock()
-	return p.View().cache.preloaded
+	return p.View().preloadDue() || p.View().cache.preloaded
 }
 
 func awaitCached(t *testing.T, p *Pool, count int) {
@@ -114,4 +115,20 @@ func TestAFailedPreloadIsTriedAgainAfterMoreLookUps(t *testing.T) {
 	succeed(t, directory.Client.ACLSetUser(t.Context(), "default", "+hgetall").Err())
 	lookUp(t, p, 1025, 2048)
 	awaitCached(t, p, 5000)
+}
+
+// Look-ups may be answered in one view and counted in the next, and the preload start in a third.
+func TestAPreloadIsDueOnlyInAViewThatAllowsIt(t *testing.T) {
+	for name, c := range map[string]struct {
+		ready bool
+		ring  *mover.Ring
+		due   bool
+	}{"serving": {true, nil, true}, "rebuilding": {false, nil, false}, "adopting": {true, &mover.Ring{}, false}} {
+		p, v := &Pool{}, &View{Layout: &Layout{Ring: c.ring}, Ready: c.ready, entries: 2000, cache: newCache(2000)}
+		v.cache.found = preloadLeast
+		p.view.Store(v)
+		if begun := p.beginPreload() != nil; begun != c.due || v.cache.preloaded != c.due || p.beginPreload() != nil {
+			t.Errorf("%s: begun is %v, and preloaded %v", name, begun, v.cache.preloaded)
+		}
+	}
 }
