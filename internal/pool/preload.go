@@ -8,7 +8,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-// An entry read in bulk costs about a tenth of one looked up. So a cache that
+// An entry read in bulk costs a fraction of one looked up. So a cache that
 // has had to look up one entry in preloadShare, and at least preloadLeast, reads the rest.
 // Each cache does so once: later misses are other proxies' claims, which a preload would only chase.
 const (
