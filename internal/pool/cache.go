@@ -60,6 +60,9 @@ func (s *shard) next(i int) int {
 	return i
 }
 
+// halfFull is the size that would leave it so.
+func (s *shard) halfFull() int { return 2*s.used + 4 }
+
 // find returns the slot that holds key, or else the empty one where it would go.
 func (s *shard) find(key uint64) (i int, word uint64) {
 	for i = s.home(key); ; i = s.next(i) {
@@ -92,7 +95,7 @@ func (c *cache) put(u store.Unit, id uint32) {
 			i, _ = s.find(key)
 		}
 		if 4*(s.used+1) > 3*len(s.slots) {
-			s = c.rebuild(at, 2*s.used+4, 0)
+			s = c.rebuild(at, s.halfFull(), 0)
 			i, _ = s.find(key)
 		}
 		s.used++
@@ -141,7 +144,7 @@ func (c *cache) remove(s *shard, hole int) {
 func (c *cache) dropNode(id uint32) {
 	for at := range c.shards {
 		if s := c.shards[at].Load(); s != vacant {
-			c.rebuild(at, 2*s.used+4, id&idMask)
+			c.rebuild(at, s.halfFull(), id&idMask)
 		}
 	}
 }
