@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -79,7 +80,7 @@ func (p *process) insist(commands [][]string) (all []string) {
 	for batch := range slices.Chunk(commands, 1000) {
 		for start := time.Now(); ; time.Sleep(10 * time.Millisecond) {
 			replies, err := c.do(batch...)
-			must(p.t, err)
+			redistest.Must(p.t, err)
 			failed := slices.IndexFunc(replies, isError)
 			if failed < 0 {
 				all = append(all, replies...)

@@ -22,11 +22,11 @@ func TestFaultRun(t *testing.T) {
 	if s := os.Getenv(soakEnv); s != "" {
 		total, err = time.ParseDuration(s)
 		seed = rand.Uint64N(1e9)
-		must(t, err)
+		redistest.Must(t, err)
 	}
 	if s := os.Getenv(seedEnv); s != "" {
 		seed, err = strconv.ParseUint(s, 10, 64)
-		must(t, err)
+		redistest.Must(t, err)
 	}
 	for start := time.Now(); ; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { faultRound(t, seed, min(total, soakRound)) })

@@ -68,7 +68,7 @@ func trapMover(signal syscall.Signal) func(*round) func() {
 		i := r.operating
 		r.mu.Unlock()
 		p, step := r.proxies[i], steps[r.rng.IntN(len(steps))]
-		must(r.t, await(p.arm(Trap{step, signal})))
+		redistest.Must(r.t, await(p.arm(Trap{step, signal})))
 		for start := time.Now(); !p.halted() && time.Since(start) < 300*time.Millisecond; {
 			time.Sleep(5 * time.Millisecond)
 		}
@@ -108,7 +108,7 @@ func onNodeLink(fail func(*redistest.Relay)) func(*round) func() {
 func (r *round) restartEmpty() func() {
 	r.Directory.Kill()
 	if err := os.Remove(r.dumpFile); !errors.Is(err, fs.ErrNotExist) {
-		must(r.t, err)
+		redistest.Must(r.t, err)
 	}
 	return r.Directory.Restart
 }
@@ -116,23 +116,23 @@ func (r *round) restartEmpty() func() {
 func (r *round) restartFromSnapshot() func() {
 	r.snapshot()
 	r.Directory.Kill()
-	must(r.t, os.WriteFile(r.dumpFile, r.snapshots[r.choose("snapshot", len(r.snapshots)-1)], 0o600))
+	redistest.Must(r.t, os.WriteFile(r.dumpFile, r.snapshots[r.choose("snapshot", len(r.snapshots)-1)], 0o600))
 	return r.Directory.Restart
 }
 
 func (r *round) flush() func() {
 	r.snapshot()
-	must(r.t, r.Directory.Client.FlushAll(r.t.Context()).Err())
+	redistest.Must(r.t, r.Directory.Client.FlushAll(r.t.Context()).Err())
 	return func() {}
 }
 
 func (r *round) snapshot() {
 	dir, err := r.Directory.Client.ConfigGet(r.t.Context(), "dir").Result()
-	must(r.t, err)
-	must(r.t, r.Directory.Client.Save(r.t.Context()).Err())
+	redistest.Must(r.t, err)
+	redistest.Must(r.t, r.Directory.Client.Save(r.t.Context()).Err())
 	r.dumpFile = filepath.Join(dir["dir"], "dump.rdb")
 	dump, err := os.ReadFile(r.dumpFile)
-	must(r.t, err)
+	redistest.Must(r.t, err)
 	r.snapshots = append(r.snapshots, dump)
 }
 

@@ -31,7 +31,7 @@ func newFleet(t *testing.T, nodes, spares int) *fleet {
 	f.servers, f.Config.Servers = f.Config.Servers, f.Config.Servers[:nodes]
 	var err error
 	f.log, err = os.OpenFile(filepath.Join(t.ArtifactDir(), "log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
-	must(t, err)
+	redistest.Must(t, err)
 	t.Cleanup(func() {
 		if f.log.Close(); t.Failed() {
 			text := f.logged()
@@ -86,7 +86,7 @@ func (f *fleet) startGossiping(tune func(*spec)) (proxies []*process) {
 
 func (f *fleet) logged() string {
 	text, err := os.ReadFile(f.log.Name())
-	must(f.t, err)
+	redistest.Must(f.t, err)
 	return string(text)
 }
 
@@ -96,11 +96,11 @@ func (f *fleet) fences() int { return strings.Count(f.logged(), "fenced a silent
 func (f *fleet) restored() (total int) {
 	for _, n := range f.Nodes {
 		info, err := n.Client.Info(f.t.Context(), "commandstats").Result()
-		must(f.t, err)
+		redistest.Must(f.t, err)
 		if _, stats, ok := strings.Cut(info, "cmdstat_restore:"); ok {
 			var calls int
 			_, err := fmt.Sscanf(stats, "calls=%d", &calls)
-			must(f.t, err)
+			redistest.Must(f.t, err)
 			total += calls
 		}
 	}

@@ -45,7 +45,7 @@ func rebuildByTheUninformed(t *testing.T, f *fleet, change func(*fleet, *process
 	deafLink.Cut()
 	change(f, proxies[0])
 	informedLink.Cut()
-	must(t, f.Directory.Client.FlushAll(t.Context()).Err())
+	redistest.Must(t, f.Directory.Client.FlushAll(t.Context()).Err())
 	deafLink.Heal()
 	redistest.Eventually(t, "a new generation", func() bool { return f.Directory.Keys() > 0 })
 	proxies[1].awaitReady()

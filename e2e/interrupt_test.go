@@ -68,7 +68,7 @@ func newInterruption(t *testing.T, trap Trap, key func(int) string) *interruptio
 	x.victim, x.survivor = proxies[0], proxies[1]
 	x.write(0, interruptedKeys, 1, "first")
 	x.verify()
-	must(t, await(x.victim.arm(trap)))
+	redistest.Must(t, await(x.victim.arm(trap)))
 	return x
 }
 
@@ -103,7 +103,7 @@ func (x *interruption) sweep() {
 
 func (x *interruption) rebuild() {
 	x.survivorLink.Hold() // so that the rebuild falls to the victim
-	must(x.t, x.Directory.Client.FlushAll(x.t.Context()).Err())
+	redistest.Must(x.t, x.Directory.Client.FlushAll(x.t.Context()).Err())
 	redistest.Eventually(x.t, "the victim to halt", x.victim.halted)
 	x.survivorLink.Heal()
 	x.survivor.awaitReady()

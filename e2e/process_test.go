@@ -30,20 +30,20 @@ type process struct {
 func spawn(t *testing.T, s spec, log *os.File) *process {
 	t.Helper()
 	encoded, err := json.Marshal(s)
-	must(t, err)
+	redistest.Must(t, err)
 	self, err := os.Executable()
-	must(t, err)
+	redistest.Must(t, err)
 	stdin, requests, err := os.Pipe()
-	must(t, err)
+	redistest.Must(t, err)
 	defer stdin.Close()
 	replies, stdout, err := os.Pipe()
-	must(t, err)
+	redistest.Must(t, err)
 	defer stdout.Close()
 
 	cmd := exec.Command(self)
 	cmd.Env = append(os.Environ(), childEnv+"="+string(encoded), "GORACE=halt_on_error=1")
 	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = stdin, stdout, log, dieWithParent()
-	must(t, cmd.Start())
+	redistest.Must(t, cmd.Start())
 	p := &process{t: t, addr: s.Config.Listen.Address, os: cmd.Process, rpc: rpc.NewClient(duplex{replies, requests}), exited: make(chan struct{})}
 	go p.watch(s.Name)
 	t.Cleanup(func() {
@@ -139,7 +139,7 @@ func (p *process) run(job Job) (out Outcome) {
 
 func (p *process) state() (s State) {
 	p.t.Helper()
-	must(p.t, await(p.rpc.Go("child.State", struct{}{}, &s, nil)))
+	redistest.Must(p.t, await(p.rpc.Go("child.State", struct{}{}, &s, nil)))
 	return s
 }
 

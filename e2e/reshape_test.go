@@ -83,7 +83,7 @@ func (c *counters) verify(p *process) (drift time.Duration) {
 	}
 	for i, reply := range p.insist(each("PEXPIRETIME", c.keys)) {
 		at, err := strconv.Atoi(strings.TrimSpace(reply[1:]))
-		must(t, err)
+		redistest.Must(t, err)
 		// A move carries the time left, so an expiry shifts by as long as the copy took.
 		shift := (time.Duration(at-c.expires[i]) * time.Millisecond).Abs()
 		if shift > hang || (at < 0 && shift > 0) {
@@ -162,12 +162,12 @@ func TestReshapeUnderLoadWithAStoppedProxy(t *testing.T) {
 func withCommandsInFlight(f *fleet, act, begin func()) {
 	f.t.Helper()
 	ctx, first := f.t.Context(), f.Nodes[0].Client
-	must(f.t, first.Do(ctx, "CLIENT", "PAUSE", hang.Milliseconds(), "WRITE").Err())
-	defer func() { must(f.t, first.ClientUnpause(ctx).Err()) }()
+	redistest.Must(f.t, first.Do(ctx, "CLIENT", "PAUSE", hang.Milliseconds(), "WRITE").Err())
+	defer func() { redistest.Must(f.t, first.ClientUnpause(ctx).Err()) }()
 	begin()
 	redistest.Eventually(f.t, "a write to reach the node", func() bool {
 		info, err := first.Info(ctx, "clients").Result()
-		must(f.t, err)
+		redistest.Must(f.t, err)
 		return !strings.Contains(info, "\nblocked_clients:0\r")
 	})
 	act()

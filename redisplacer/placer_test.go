@@ -18,23 +18,16 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // open returns n placers of one name, which has the given nodes.
 func open(t *testing.T, client redis.UniversalClient, n int, nodes ...string) (placers []*Placer) {
 	t.Helper()
 	for range n {
 		p, err := Open(t.Context(), client, Options{Name: "test", Processes: n})
-		check(t, err)
+		redistest.Must(t, err)
 		placers = append(placers, p)
 	}
 	for _, node := range nodes {
-		check(t, placers[0].Add(t.Context(), node, 1))
+		redistest.Must(t, placers[0].Add(t.Context(), node, 1))
 	}
 	return placers
 }
@@ -51,7 +44,7 @@ func getN(t *testing.T, p *Placer, key string, n int) []string {
 func loads(t *testing.T, p *Placer) map[string]int {
 	t.Helper()
 	loads, err := p.Loads(t.Context())
-	check(t, err)
+	redistest.Must(t, err)
 	return loads
 }
 
@@ -110,7 +103,7 @@ func TestProcessesFillANewNodeOnce(t *testing.T) {
 func TestReplicaTakesOverFromRemovedNode(t *testing.T) {
 	placers := open(t, redistest.Start(t).Client, 2, "a", "b", "c", "d")
 	before := getN(t, placers[0], "k", 3)
-	check(t, placers[1].Remove(t.Context(), before[0]))
+	redistest.Must(t, placers[1].Remove(t.Context(), before[0]))
 	if node, err := placers[0].Get(t.Context(), "k"); node != before[1] {
 		t.Errorf("got %q, %v after %v", node, err, before)
 	}
@@ -121,7 +114,7 @@ func TestReplicaTakesOverFromRemovedNode(t *testing.T) {
 	if _, err := placers[0].GetN(t.Context(), "k", 4); !errors.Is(err, router.ErrTooFewNodes) {
 		t.Errorf("4 replicas on 3 nodes: %v", err)
 	}
-	check(t, placers[1].Add(t.Context(), before[0], 1))
+	redistest.Must(t, placers[1].Add(t.Context(), before[0], 1))
 	if got, want := loads(t, placers[0]), (map[string]int{before[0]: 0, after[0]: 1, after[1]: 1, after[2]: 1}); !maps.Equal(got, want) {
 		t.Errorf("loads %v, want %v", got, want)
 	}
@@ -130,7 +123,7 @@ func TestReplicaTakesOverFromRemovedNode(t *testing.T) {
 func TestRepeatedHolderIsReplaced(t *testing.T) {
 	p := open(t, redistest.Start(t).Client, 1, "a", "b", "c")[0]
 	_, err := p.resolve(t.Context(), unitsOf("k"), []uint32{2, 2, 1})
-	check(t, err)
+	redistest.Must(t, err)
 	if got := getN(t, p, "k", 3); !slices.Equal(got, []string{"b", "a", "c"}) {
 		t.Errorf("got %v", got)
 	}
@@ -141,7 +134,7 @@ func TestReleaseLeavesNoEntry(t *testing.T) {
 	for k := range 40 {
 		getN(t, placers[0], fmt.Sprint(k), 2)
 	}
-	check(t, placers[0].Remove(t.Context(), "a"))
+	redistest.Must(t, placers[0].Remove(t.Context(), "a"))
 	var wg sync.WaitGroup
 	for k := range 40 {
 		wg.Go(func() {
@@ -160,7 +153,7 @@ func TestRestartOfRedisIsReported(t *testing.T) {
 	server := redistest.Start(t)
 	p := open(t, server.Client, 1, "a")[0]
 	getN(t, p, "k", 1)
-	check(t, server.Client.Save(t.Context()).Err())
+	redistest.Must(t, server.Client.Save(t.Context()).Err())
 	server.Restart()
 	redistest.Eventually(t, "ErrStale", func() bool {
 		_, err := p.Get(t.Context(), "k")
@@ -174,7 +167,7 @@ func TestRestartOfRedisIsReported(t *testing.T) {
 func TestWaitForTheLeaseEndsWithTheContext(t *testing.T) {
 	p := open(t, redistest.Start(t).Client, 1)[0]
 	_, err := p.store.Acquire(t.Context(), "other", time.Hour)
-	check(t, err)
+	redistest.Must(t, err)
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 	defer cancel()
 	if err := p.Add(ctx, "a", 1); !errors.Is(err, context.DeadlineExceeded) {
@@ -231,7 +224,7 @@ func TestReleaseForgetsAReplicaClaimedMeanwhile(t *testing.T) {
 	placers := open(t, client, 2, "a", "b")
 	getN(t, placers[0], "k", 1)
 	then = func() { getN(t, placers[1], "k", 2) }
-	check(t, placers[0].Release(t.Context(), "k"))
+	redistest.Must(t, placers[0].Release(t.Context(), "k"))
 	if got := loads(t, placers[0]); then != nil || got["a"]+got["b"] != 0 {
 		t.Errorf("loads %v after the release; raced: %t", got, then == nil)
 	}

@@ -20,12 +20,12 @@ func cold(t *testing.T, entries, cacheKeys int, midway func(*Pool)) (*Pool, *red
 		Name: "alpha", Directory: directory.URL(), UnitBits: 64, CacheKeys: cacheKeys,
 		Servers: []config.Server{{Name: "n0", Addr: redistest.Start(t).Addr, Weight: 1}},
 	}, Options{Logger: slog.New(slog.NewTextHandler(t.Output(), nil))})
-	succeed(t, err)
+	redistest.Must(t, err)
 	t.Cleanup(p.Close)
 	if midway != nil {
 		redistest.BeforeLastOfPipeline(p.directory, func() { midway(p) })
 	}
-	succeed(t, p.Start(nil))
+	redistest.Must(t, p.Start(nil))
 	p.StartChores()
 	redistest.Eventually(t, "the pool to be ready", func() bool { return p.View().Ready })
 	claims := make([]store.Query, entries)
@@ -33,16 +33,9 @@ func cold(t *testing.T, entries, cacheKeys int, midway func(*Pool)) (*Pool, *red
 		claims[i] = store.Query{Unit: store.Unit(1 + i), Claim: 1}
 	}
 	_, err = p.View().store.Resolve(t.Context(), claims)
-	succeed(t, err)
-	succeed(t, p.sync())
+	redistest.Must(t, err)
+	redistest.Must(t, p.sync())
 	return p, directory
-}
-
-func succeed(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 // lookUp resolves units first to last, and reports whether a preload is due or has begun.
@@ -53,7 +46,7 @@ func lookUp(t *testing.T, p *Pool, first, last int) bool {
 		b.Look(store.Unit(u))
 	}
 	p.Resolve(&b)
-	succeed(t, b.Err)
+	redistest.Must(t, b.Err)
 	p.caching.Lock()
 	defer p.caching.Unlock()
 	return p.View().preloadDue() || p.View().cache.preloaded
@@ -86,19 +79,19 @@ func TestAPreloadSkipsEntriesThatAreMarkedOrChangeMeanwhile(t *testing.T) {
 	t.Parallel()
 	mark := func(p *Pool, u store.Unit, m store.Mark) {
 		lease, err := p.View().store.Acquire(t.Context(), "test", time.Minute)
-		succeed(t, err)
+		redistest.Must(t, err)
 		_, err = lease.Apply(t.Context(), store.Update{Announce: true, Swaps: []store.Swap{
 			{Unit: u, Old: store.Entry{Node: 1}, New: store.Entry{Node: 1, Mark: m}},
 		}})
-		succeed(t, err)
-		succeed(t, lease.Release(t.Context()))
-		succeed(t, p.sync())
+		redistest.Must(t, err)
+		redistest.Must(t, lease.Release(t.Context()))
+		redistest.Must(t, p.sync())
 	}
 	p, _ := cold(t, 5, 100, func(p *Pool) { mark(p, 4, store.Moving) })
 	for i, m := range []store.Mark{store.Moving, store.Sweeping, store.Conflicted} {
 		mark(p, store.Unit(1+i), m)
 	}
-	succeed(t, p.preload(p.View()))
+	redistest.Must(t, p.preload(p.View()))
 	for u, want := range map[store.Unit]uint32{1: 0, 2: 0, 3: 0, 4: 0, 5: 1} {
 		if got := p.View().Cached(u); got != want {
 			t.Errorf("unit %d is cached as on %d, want %d", u, got, want)
@@ -109,10 +102,10 @@ func TestAPreloadSkipsEntriesThatAreMarkedOrChangeMeanwhile(t *testing.T) {
 func TestAFailedPreloadIsTriedAgainAfterMoreLookUps(t *testing.T) {
 	t.Parallel()
 	p, directory := cold(t, 5000, 5000, nil)
-	succeed(t, directory.Client.ACLSetUser(t.Context(), "default", "-hgetall").Err())
+	redistest.Must(t, directory.Client.ACLSetUser(t.Context(), "default", "-hgetall").Err())
 	lookUp(t, p, 1, 1024)
 	redistest.Eventually(t, "the preload to fail", func() bool { return !lookUp(t, p, 0, 0) })
-	succeed(t, directory.Client.ACLSetUser(t.Context(), "default", "+hgetall").Err())
+	redistest.Must(t, directory.Client.ACLSetUser(t.Context(), "default", "+hgetall").Err())
 	lookUp(t, p, 1025, 2048)
 	awaitCached(t, p, 5000)
 }

@@ -30,6 +30,14 @@ func large(t *testing.T, rig *proxytest.Rig, size int) (p *proxytest.Proxy, repl
 	return p, replies
 }
 
+// budgeted is large on two nodes, with a limit on the proxy's buffers.
+func budgeted(t *testing.T, limit, size int) (*proxytest.Proxy, map[string]string) {
+	t.Helper()
+	rig := proxytest.New(t, 2)
+	rig.Options.Budget = proxy.NewBudget(limit)
+	return large(t, rig, size)
+}
+
 // settled waits until the proxy sends the nodes nothing more, and those in answering owe it nothing.
 func settled(t *testing.T, p *proxytest.Proxy, answering ...int) (s proxy.Stats) {
 	t.Helper()
@@ -137,9 +145,7 @@ func TestPipelinesOfSmallRepliesStayDeep(t *testing.T) {
 func TestClientsThatDoNotReadAreClosedWhenTheyHoldTooMuch(t *testing.T) {
 	t.Parallel()
 	const limit = 256 * mib
-	rig := proxytest.New(t, 2)
-	rig.Options.Budget = proxy.NewBudget(limit)
-	p, replies := large(t, rig, 1e6)
+	p, replies := budgeted(t, limit, 1e6)
 	other := p.Dial()
 	for range 40 {
 		c := p.Dial()
@@ -158,9 +164,7 @@ func TestClientsThatDoNotReadAreClosedWhenTheyHoldTooMuch(t *testing.T) {
 // As redis-py does. Its input alone makes memory short.
 func TestAClientMayWriteAWholePipelineBeforeItReads(t *testing.T) {
 	t.Parallel()
-	rig := proxytest.New(t, 2)
-	rig.Options.Budget = proxy.NewBudget(128 * mib)
-	p, replies := large(t, rig, 200_000)
+	p, replies := budgeted(t, 128*mib, 200_000)
 	c := p.Dial()
 	for range 200 {
 		c.Send("GET", "a")
@@ -183,9 +187,7 @@ func TestAClientMayWriteAWholePipelineBeforeItReads(t *testing.T) {
 func TestAClientMayPauseBetweenRepliesWhileThereIsRoom(t *testing.T) {
 	t.Parallel()
 	const limit = 256 * mib
-	rig := proxytest.New(t, 2)
-	rig.Options.Budget = proxy.NewBudget(limit)
-	p, replies := large(t, rig, 2e6)
+	p, replies := budgeted(t, limit, 2e6)
 	c := p.Dial()
 	c.SendRaw(strings.Repeat("GET a\r\n", 16))
 	redistest.Eventually(t, "it to hold over the share", func() bool { return p.Stats().Buffered > limit/16+mib })
@@ -253,9 +255,7 @@ func TestADeclaredLengthTakesNoRoom(t *testing.T) {
 
 func TestOverTheTotalTheClientThatHoldsMostIsClosed(t *testing.T) {
 	t.Parallel()
-	rig := proxytest.New(t, 2)
-	rig.Options.Budget = proxy.NewBudget(8 * mib)
-	p, replies := large(t, rig, 1e6)
+	p, replies := budgeted(t, 8*mib, 1e6)
 	modest := p.Dial()
 	modest.SendRaw("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$200000\r\n" + strings.Repeat("x", 199_999))
 	bulk := proxytest.Bulk(strings.Repeat("x", 500_000))

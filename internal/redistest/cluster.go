@@ -28,13 +28,13 @@ func StartCluster(t testing.TB) *Cluster {
 		bus := strconv.Itoa(reservePort(t).Number)
 		s := Start(t, "--cluster-enabled", "yes", "--cluster-port", bus)
 		first, next := i*clusterSlots/clusterMasters, (i+1)*clusterSlots/clusterMasters
-		must(t, s.Client.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
-		must(t, s.Client.Do(ctx, "cluster", "addslotsrange", first, next-1).Err())
+		Must(t, s.Client.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
+		Must(t, s.Client.Do(ctx, "cluster", "addslotsrange", first, next-1).Err())
 
 		host, port, err := net.SplitHostPort(s.Addr)
-		must(t, err)
+		Must(t, err)
 		for _, peer := range c.Masters {
-			must(t, peer.Client.Do(ctx, "cluster", "meet", host, port, bus).Err())
+			Must(t, peer.Client.Do(ctx, "cluster", "meet", host, port, bus).Err())
 		}
 		c.Masters = append(c.Masters, s)
 	}

@@ -32,12 +32,13 @@ func FreeAddr(t testing.TB) string {
 func reservePort(t testing.TB) *redisproc.Port {
 	t.Helper()
 	port, err := redisproc.ReservePort()
-	must(t, err)
+	Must(t, err)
 	t.Cleanup(port.Release)
 	return port
 }
 
-func must(t testing.TB, err error) {
+// Must ends the test on an error.
+func Must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

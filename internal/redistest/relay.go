@@ -93,7 +93,7 @@ func (r *Relay) Heal() {
 		}
 		if r.listener == nil {
 			listener, err := net.Listen("tcp", r.Addr)
-			must(r.t, err)
+			Must(r.t, err)
 			r.listener = listener
 			r.wg.Go(func() { r.accept(listener) })
 		}

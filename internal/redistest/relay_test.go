@@ -17,7 +17,7 @@ type rawClient struct {
 func dial(t *testing.T, r *Relay) rawClient {
 	t.Helper()
 	conn, err := net.Dial("tcp", r.Addr)
-	must(t, err)
+	Must(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return rawClient{conn, t}
 }
@@ -25,13 +25,13 @@ func dial(t *testing.T, r *Relay) rawClient {
 func (c rawClient) send(command string) rawClient {
 	c.t.Helper()
 	_, err := io.WriteString(c, command+"\r\n")
-	must(c.t, err)
+	Must(c.t, err)
 	return c
 }
 
 func (c rawClient) expect(reply string) rawClient {
 	c.t.Helper()
-	must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
+	Must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
 	got := make([]byte, len(reply)+2)
 	if _, err := io.ReadFull(c, got); err != nil || string(got) != reply+"\r\n" {
 		c.t.Fatalf("got %q, %v; want %q", got, err, reply)
@@ -41,7 +41,7 @@ func (c rawClient) expect(reply string) rawClient {
 
 func (c rawClient) expectSilence() rawClient {
 	c.t.Helper()
-	must(c.t, c.SetReadDeadline(time.Now().Add(50*time.Millisecond)))
+	Must(c.t, c.SetReadDeadline(time.Now().Add(50*time.Millisecond)))
 	if n, err := c.Read(make([]byte, 1)); !os.IsTimeout(err) {
 		c.t.Fatalf("read %d bytes, %v; want silence", n, err)
 	}
@@ -50,7 +50,7 @@ func (c rawClient) expectSilence() rawClient {
 
 func (c rawClient) expectClosed() {
 	c.t.Helper()
-	must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
+	Must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
 	if n, err := c.Read(make([]byte, 1)); err == nil || os.IsTimeout(err) {
 		c.t.Fatalf("read %d bytes, %v; want the connection closed", n, err)
 	}

@@ -31,7 +31,7 @@ func (ca *CA) StartSentinel(t testing.TB) *Sentinel {
 	ctx := context.Background()
 	s := &Sentinel{t: t, ca: ca, master: ca.Start(t, "--repl-diskless-sync", "no")}
 	host, port, err := net.SplitHostPort(s.master.Addr)
-	must(t, err)
+	Must(t, err)
 	s.replica = ca.Start(t, "--replicaof", host, port)
 	Eventually(t, "the replica is in sync", func() bool {
 		return strings.Contains(s.master.Client.Info(ctx, "replication").Val(), "state=online") &&
@@ -47,9 +47,9 @@ func (ca *CA) StartSentinel(t testing.TB) *Sentinel {
 func (s *Sentinel) watch(master *Server) *Server {
 	s.t.Helper()
 	host, port, err := net.SplitHostPort(master.Addr)
-	must(s.t, err)
+	Must(s.t, err)
 	sentinel := s.ca.Start(s.t, "--sentinel")
-	do := func(args ...any) { must(s.t, sentinel.Client.Do(context.Background(), args...).Err()) }
+	do := func(args ...any) { Must(s.t, sentinel.Client.Do(context.Background(), args...).Err()) }
 	// A busy machine must not put the sentinel in TILT mode, where it does nothing for 30 s.
 	do("sentinel", "debug", "info-period", 500, "ping-period", 200, "tilt-trigger", 60_000)
 	do("sentinel", "monitor", MasterName, host, port, 1)

@@ -26,7 +26,7 @@ type Server struct {
 func Start(t testing.TB, args ...string) *Server {
 	t.Helper()
 	proc, err := redisproc.Start(append([]string{"--enable-debug-command", "yes"}, args...)...)
-	must(t, err)
+	Must(t, err)
 	options := &redis.Options{
 		Addr:                  proc.Addr,
 		Protocol:              2,
@@ -75,7 +75,7 @@ func (s *Server) Kill() { s.proc.Kill() }
 // directory, and returns once it answers.
 func (s *Server) Restart() {
 	s.t.Helper()
-	must(s.t, s.proc.Restart())
+	Must(s.t, s.proc.Restart())
 	// After many failed dials go-redis fails at once until its own probe succeeds.
 	Eventually(s.t, "the client reconnects", func() bool {
 		err := s.Client.Ping(context.Background()).Err()
@@ -86,19 +86,19 @@ func (s *Server) Restart() {
 // Pause freezes the server with SIGSTOP and returns once it has stopped.
 func (s *Server) Pause() {
 	s.t.Helper()
-	must(s.t, s.proc.Pause())
+	Must(s.t, s.proc.Pause())
 }
 
 // Resume undoes Pause.
 func (s *Server) Resume() {
 	s.t.Helper()
-	must(s.t, s.proc.Resume())
+	Must(s.t, s.proc.Resume())
 }
 
 // Keys returns the server's DBSIZE.
 func (s *Server) Keys() int64 {
 	s.t.Helper()
 	n, err := s.Client.DBSize(context.Background()).Result()
-	must(s.t, err)
+	Must(s.t, err)
 	return n
 }

@@ -13,7 +13,7 @@ func TestRestartKeepsKeysOnlyIfAsked(t *testing.T) {
 	t.Parallel()
 	for want, args := range [][]string{nil, {"--appendonly", "yes", "--appendfsync", "always", "--requirepass", "p@ss"}} {
 		s := Start(t, args...)
-		must(t, s.Client.Set(t.Context(), "k", "v", 0).Err())
+		Must(t, s.Client.Set(t.Context(), "k", "v", 0).Err())
 		s.Kill()
 		if s.Client.Ping(t.Context()).Err() == nil {
 			t.Error("a killed server answered")
@@ -36,17 +36,17 @@ func TestPause(t *testing.T) {
 		t.Error("a paused server answered")
 	}
 	s.Resume()
-	must(t, s.Client.Do(t.Context(), "debug", "sleep", 0).Err())
+	Must(t, s.Client.Do(t.Context(), "debug", "sleep", 0).Err())
 }
 
 func TestSentinelFailover(t *testing.T) {
 	t.Parallel()
 	s := StartSentinel(t)
 	old := s.Master()
-	must(t, old.Client.Set(t.Context(), "before", 1, 0).Err())
+	Must(t, old.Client.Set(t.Context(), "before", 1, 0).Err())
 	Eventually(t, "the write is replicated", func() bool { return s.replica.Keys() == 1 })
 	s.Failover()
-	must(t, s.Master().Client.Set(t.Context(), "after", 1, 0).Err())
+	Must(t, s.Master().Client.Set(t.Context(), "after", 1, 0).Err())
 	if s.Master() == old || s.Master().Keys() != 2 {
 		t.Error("the replica did not take over")
 	}
@@ -58,7 +58,7 @@ func TestClusterServesEverySlot(t *testing.T) {
 	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{c.Masters[0].Addr}})
 	defer client.Close()
 	for i := range 100 {
-		must(t, client.Set(t.Context(), strconv.Itoa(i), i, 0).Err())
+		Must(t, client.Set(t.Context(), strconv.Itoa(i), i, 0).Err())
 	}
 	for i, s := range c.Masters {
 		if s.Keys() == 0 {

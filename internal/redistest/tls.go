@@ -53,26 +53,26 @@ func (ca *CA) Issue(life time.Duration) Certificate {
 func sign(t testing.TB, template *x509.Certificate, issuer *tls.Certificate) (c Certificate) {
 	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	must(t, err)
+	Must(t, err)
 	if issuer == nil {
 		issuer = &tls.Certificate{Leaf: template, PrivateKey: key}
 	}
 	template.NotBefore = time.Now().Add(-24 * time.Hour)
 	certDER, err := x509.CreateCertificate(rand.Reader, template, issuer.Leaf, key.Public(), issuer.PrivateKey)
-	must(t, err)
+	Must(t, err)
 	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	must(t, err)
+	Must(t, err)
 
 	dir := t.TempDir()
 	save := func(name, kind string, der []byte) (text, path string) {
 		data, path := pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), filepath.Join(dir, name)
-		must(t, os.WriteFile(path, data, 0o600))
+		Must(t, os.WriteFile(path, data, 0o600))
 		return string(data), path
 	}
 	c.Cert, c.CertFile = save("cert.pem", "CERTIFICATE", certDER)
 	c.Key, c.KeyFile = save("key.pem", "PRIVATE KEY", keyDER)
 	c.pair, err = tls.X509KeyPair([]byte(c.Cert), []byte(c.Key))
-	must(t, err)
+	Must(t, err)
 	return c
 }
 

@@ -3,6 +3,8 @@ package twem
 import (
 	"math"
 	"testing"
+
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
 
 func TestHashVectors(t *testing.T) {
@@ -26,7 +28,7 @@ func TestLocateDoesNotAllocate(t *testing.T) {
 	for _, distribution := range []string{"ketama", "modula", "random"} {
 		for hash := range hashes {
 			ring, err := NewRing(distribution, hash, "{}", servers)
-			must(t, err)
+			redistest.Must(t, err)
 			if n := testing.AllocsPerRun(10, func() { ring.Locate(key) }); n != 0 {
 				t.Errorf("%s with %s allocates %v times", distribution, hash, n)
 			}
@@ -36,7 +38,7 @@ func TestLocateDoesNotAllocate(t *testing.T) {
 
 func TestRandomIgnoresKeyAndWeight(t *testing.T) {
 	ring, err := NewRing("random", "md5", "", []Server{{"a", 1}, {"b", 1000}})
-	must(t, err)
+	redistest.Must(t, err)
 	var counts [2]int
 	for range 1000 {
 		counts[ring.Locate([]byte("k"))]++
@@ -66,18 +68,11 @@ func TestNewRingRefusesBadSettings(t *testing.T) {
 func TestKetamaAloneIsTheDefaultRing(t *testing.T) {
 	servers := []Server{{"a", 1}, {"b", 2}, {"c", 1}}
 	ring, err := NewRing("ketama", "fnv1a_64", "", servers)
-	must(t, err)
+	redistest.Must(t, err)
 	ketama := NewKetama(servers)
 	for key := []byte{}; len(key) < 100; key = append(key, byte(len(key))) {
 		if got, want := ketama.Locate(key), ring.Locate(key); got != want {
 			t.Errorf("%q is on %d, want %d", key, got, want)
 		}
-	}
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }
