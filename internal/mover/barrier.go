@@ -23,6 +23,18 @@ func (t *tenure) announce(u store.Update) error {
 // barrier returns once no command routed before log position seq can still
 // run on the given nodes: each proxy has said so, or has been fenced there.
 func (t *tenure) barrier(seq uint64, nodes []uint32) error {
+	if err := t.awaitProxies(seq, nodes); err != nil {
+		return err
+	}
+	if t.Omit == OmitLeaseProof {
+		return nil
+	}
+	// A proxy waits only for the nodes of the latest record. If another mover has
+	// logged one since, its acknowledgement says nothing about ours.
+	return t.lease.Renew(t.ctx)
+}
+
+func (t *tenure) awaitProxies(seq uint64, nodes []uint32) error {
 	for start := time.Now(); ; {
 		proxies, err := t.store.Proxies(t.ctx)
 		if err != nil {

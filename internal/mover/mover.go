@@ -48,7 +48,19 @@ type Tuning struct {
 	OnStep func(Step)
 	// NoFence trusts silent proxies. It loses writes, and proves that tests notice.
 	NoFence bool
+	// Omit takes out one safeguard, to prove that the explorer of interleavings notices.
+	Omit Omission
 }
+
+// Omission is a safeguard that a test takes out. Each one loses writes.
+type Omission string
+
+// The omissions.
+const (
+	OmitLeaseProof  Omission = "lease proof"  // a barrier counts although its lease has passed to another
+	OmitServerProof Omission = "server proof" // a scan counts although the node is now another server
+	OmitFormerFence Omission = "former fence" // a node's old address is not fenced
+)
 
 // Step is a point in a mover's work.
 type Step string

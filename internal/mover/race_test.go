@@ -361,3 +361,40 @@ func TestRaceAnEjectedNodeReturnsWithOldValues(t *testing.T) {
 		t.Error("it takes no new keys")
 	}
 }
+
+func TestRaceASweepDoesNotTakeALaterAcknowledgementForItsOwn(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 3)
+	rig.Config.Timeout = time.Minute
+	rig.Options.Tuning.Patience = 200 * time.Millisecond
+	p, wire := rig.StartBehind(0)
+	c := p.Dial()
+	c.Want("MSET k v a v b v", "+OK")
+	for i, key := range []string{"k", "a", "b"} {
+		redistest.Must(t, p.Move(key, i))
+	}
+	c.Want("DEL k", ":1")
+	rig.Options.Tuning.Patience = time.Minute
+	sweeper, link := startRelayed(t, rig)
+
+	wire.HoldOpen()
+	c.SendRaw("SET k late\r\n")
+	redistest.Eventually(t, "the write to be on its way", func() bool { return p.Stats().Nodes[0].OutQueue > 0 })
+	before := p.Pool().View().Seq
+	swept := make(chan error)
+	go func() {
+		_, err := sweeper.Sweep()
+		swept <- err
+	}()
+	redistest.Eventually(t, "the sweep's mark", func() bool { return p.Pool().View().Seq > before })
+	link.Hold()
+	rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:lease") // as if it had lapsed
+	p.Dial().Want("RENAME a b", "+OK")
+	link.Heal()
+	if <-swept == nil {
+		t.Error("the deposed sweep reported success")
+	}
+	wire.Heal()
+	c.Expect("+OK")
+	rig.Start().Dial().Want("GET k", proxytest.Bulk("late"))
+}

@@ -19,6 +19,8 @@ type Dialer struct {
 	Timeout        time.Duration
 	TLS            *tls.Config // nil for none; a socket path never uses it
 	Sentinels      *Sentinels  // for addresses that are a master's name
+	// Via, if set, gives the address to dial in place of a node's, so that a test can put a relay between.
+	Via func(addr string) string
 }
 
 // Dial connects to host:port, a socket path or sentinel/NAME. The connection closes when ctx ends.
@@ -77,6 +79,9 @@ func (d Dialer) open(ctx context.Context, addr string, first func(*Conn) error) 
 }
 
 func (d Dialer) connect(ctx context.Context, addr string) (net.Conn, error) {
+	if d.Via != nil {
+		addr = d.Via(addr)
+	}
 	plain := &net.Dialer{Timeout: d.Timeout}
 	switch {
 	case strings.HasPrefix(addr, "/"):

@@ -37,6 +37,7 @@ type Options struct {
 	Logger  *slog.Logger
 	Cluster *cluster.Cluster // nil without gossip
 	Tuning  mover.Tuning
+	Via     func(addr string) string // see node.Dialer
 }
 
 // Pool is safe for concurrent use.
@@ -93,6 +94,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 	if p.dialer, err = newDialer(&cfg, p.Patience); err != nil {
 		return nil, fmt.Errorf("node_tls: %w", err)
 	}
+	p.dialer.Via = o.Via
 	if !p.stateless() {
 		if p.directory, err = cfg.DirectoryClient(); err != nil {
 			return nil, err

@@ -95,6 +95,21 @@ func (r *Rig) Relay(i int) *redistest.Relay {
 	return relay
 }
 
+// StartBehind starts a proxy that alone reaches node i through a relay.
+func (r *Rig) StartBehind(i int) (*Proxy, *redistest.Relay) {
+	r.t.Helper()
+	target := r.Nodes[i].Addr
+	relay := redistest.NewRelay(r.t, target)
+	r.Options.Via = func(addr string) string {
+		if addr == target {
+			return relay.Addr
+		}
+		return addr
+	}
+	defer func() { r.Options.Via = nil }()
+	return r.Start(), relay
+}
+
 // Proxy is a running proxy. It stops with the test.
 type Proxy struct {
 	*proxy.Server
@@ -275,4 +290,9 @@ func (p *Proxy) Check(fix bool) (report mover.CheckReport) {
 		return err
 	})
 	return report
+}
+
+// Move takes a key's unit to node i.
+func (p *Proxy) Move(key string, i int) error {
+	return p.Pool().Operate(func(m *mover.Mover) error { return m.Move(p.rig.t.Context(), key, Name(i)) })
 }
