@@ -266,7 +266,7 @@ func (m *Mover) collisions(n store.Node, c *node.Conn, report *CheckReport) erro
 	if err != nil || len(shared) == 0 {
 		return err
 	}
-	keys, err := m.scanning(c)(shared)
+	keys, err := m.scanFor(c, shared)
 	for _, key := range keys {
 		report.add(Finding{Kind: Collision, Key: key, Node: n.Name, Detail: "rename it before moving keys"})
 	}

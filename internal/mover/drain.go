@@ -109,7 +109,7 @@ func (l *leveller) sendEntries(c *node.Conn, n store.Node) (found int, err error
 	var parcels []parcel
 	flush := func() error {
 		defer func() { parcels = nil }()
-		return l.send(c, n, parcels, l.scanning(c))
+		return l.send(c, n, parcels, l.scanFor)
 	}
 	err = l.store.WalkNode(l.ctx, n.ID, func(u store.Unit, e store.Entry) error {
 		if e.Mark == store.Conflicted {

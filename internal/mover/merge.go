@@ -176,7 +176,7 @@ func (t *tenure) reunite(u store.Unit, entry store.Entry, owner store.Node) erro
 		if n.ID == owner.ID {
 			continue
 		}
-		keys, err := t.scanning(t.conns[n.Addr])(map[store.Unit]bool{u: true})
+		keys, err := t.scanFor(t.conns[n.Addr], map[store.Unit]bool{u: true})
 		if err == nil {
 			keys, err = t.merge(n, owner, keys)
 		}

@@ -27,7 +27,7 @@ type parcel struct {
 
 // lister returns the keys that some marked units have on a node, once nobody
 // can add any. A nil lister stands for plain units, whose one key is known.
-type lister func(units map[store.Unit]bool) ([]string, error)
+type lister func(c *node.Conn, units map[store.Unit]bool) ([]string, error)
 
 // journal is the move in progress. It is stored in the directory.
 type journal struct {
@@ -92,7 +92,7 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	}
 	t.reached(Quiet)
 
-	keys, err := j.keys(marks, list)
+	keys, err := j.keys(src, marks, list)
 	if err != nil {
 		return nil, onNode(from, err)
 	}
@@ -137,7 +137,7 @@ func (t *tenure) ends(from, to store.Node) (src, dst *node.Conn, err error) {
 }
 
 // keys lists the keys of the units that did get marked.
-func (j *journal) keys(marks []store.Swap, list lister) ([]string, error) {
+func (j *journal) keys(c *node.Conn, marks []store.Swap, list lister) ([]string, error) {
 	var keys []string
 	units := map[store.Unit]bool{}
 	for i, mark := range marks {
@@ -150,7 +150,7 @@ func (j *journal) keys(marks []store.Swap, list lister) ([]string, error) {
 	if len(units) == 0 {
 		return keys, nil
 	}
-	return list(units)
+	return list(c, units)
 }
 
 // unmark gives the marked units to the winner. The losing copies must be gone.
@@ -218,7 +218,7 @@ func (t *tenure) discard(j *journal, marks []store.Swap, loser, to store.Node) e
 	if err != nil {
 		return err
 	}
-	keys, err := j.keys(marks, t.scanning(c))
+	keys, err := j.keys(c, marks, t.scanFor)
 	if err != nil {
 		return onNode(loser, err)
 	}

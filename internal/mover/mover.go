@@ -188,3 +188,6 @@ func sleep(ctx context.Context, d time.Duration) error {
 		return nil
 	}
 }
+
+// reserved returns the name of one of the pool's own keys, which clients cannot use.
+func (m *Mover) reserved(name string) string { return store.KeyPrefix + m.Dialer.Pool + "}:" + name }

@@ -45,6 +45,7 @@ func (m *Mover) Move(ctx context.Context, key, name string) error {
 			return onNode(from, err)
 		}
 		p[0].keys, list = x.groups[u], x.list
+		m.reached(Listed)
 	}
 	if err := weigh(c, p); err != nil {
 		return onNode(from, err)
