@@ -45,6 +45,12 @@ func Start(args ...string) (*Server, error) {
 	if err != nil {
 		return nil, ErrNotInstalled
 	}
+	return StartBinary(binary, args...)
+}
+
+// StartBinary is Start with another build of Redis, or a server that takes the
+// same arguments. The binary is an absolute path or a name on PATH.
+func StartBinary(binary string, args ...string) (*Server, error) {
 	port, err := ReservePort()
 	if err != nil {
 		return nil, err
@@ -84,11 +90,11 @@ func (s *Server) Restart() error {
 	cmd := exec.Command(s.argv[0], s.argv[1:]...)
 	cmd.Dir, cmd.Stdout, cmd.Stderr = s.dir, log, log
 	if s.proc, err = spawn(cmd); err != nil {
-		return fmt.Errorf("start redis-server: %w", err)
+		return fmt.Errorf("start %q: %w", s.argv[0], err)
 	}
 	if err := s.awaitAnswer(); err != nil {
 		s.Kill()
-		return fmt.Errorf("redis-server on %s %w; its output ends:\n%s", s.Addr, err, tail(log))
+		return fmt.Errorf("%q on %s %w; its output ends:\n%s", s.argv[0], s.Addr, err, tail(log))
 	}
 	return nil
 }

@@ -23,10 +23,11 @@ func StartCluster(t testing.TB) *Cluster {
 	t.Helper()
 	ctx := context.Background()
 	c := new(Cluster)
+	shared := nextProgram(t) // versions differ in what they say on the bus
 	for i := range clusterMasters {
 		// The default bus port, 10,000 higher, may be taken or out of range.
 		bus := strconv.Itoa(reservePort(t).Number)
-		s := Start(t, "--cluster-enabled", "yes", "--cluster-port", bus)
+		s := start(t, shared, []string{"--cluster-enabled", "yes", "--cluster-port", bus})
 		first, next := i*clusterSlots/clusterMasters, (i+1)*clusterSlots/clusterMasters
 		Must(t, s.Client.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
 		Must(t, s.Client.Do(ctx, "cluster", "addslotsrange", first, next-1).Err())

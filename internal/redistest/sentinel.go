@@ -32,7 +32,7 @@ func (ca *CA) StartSentinel(t testing.TB) *Sentinel {
 	s := &Sentinel{t: t, ca: ca, master: ca.Start(t, "--repl-diskless-sync", "no")}
 	host, port, err := net.SplitHostPort(s.master.Addr)
 	Must(t, err)
-	s.replica = ca.Start(t, "--replicaof", host, port)
+	s.replica = ca.StartLike(t, s.master, "--replicaof", host, port)
 	Eventually(t, "the replica is in sync", func() bool {
 		return strings.Contains(s.master.Client.Info(ctx, "replication").Val(), "state=online") &&
 			strings.Contains(s.replica.Client.Info(ctx, "replication").Val(), "master_link_status:up")
@@ -48,7 +48,7 @@ func (s *Sentinel) watch(master *Server) *Server {
 	s.t.Helper()
 	host, port, err := net.SplitHostPort(master.Addr)
 	Must(s.t, err)
-	sentinel := s.ca.Start(s.t, "--sentinel")
+	sentinel := s.ca.StartLike(s.t, s.master, "--sentinel")
 	do := func(args ...any) { Must(s.t, sentinel.Client.Do(context.Background(), args...).Err()) }
 	// A busy machine must not put the sentinel in TILT mode, where it does nothing for 30 s.
 	do("sentinel", "debug", "info-period", 500, "ping-period", 200, "tilt-trigger", 60_000)

@@ -18,14 +18,28 @@ type Server struct {
 	Addr   string
 	Client *redis.Client // RESP2; never retries; knows the --requirepass, if any
 
-	t    testing.TB
-	proc *redisproc.Server
+	t       testing.TB
+	proc    *redisproc.Server
+	program program
 }
 
 // Start runs a server with DEBUG enabled and any extra redis-server arguments.
+// It is the redis-server on PATH, unless IDEAPROXY_TEST_SERVER names others.
 func Start(t testing.TB, args ...string) *Server {
 	t.Helper()
-	proc, err := redisproc.Start(append([]string{"--enable-debug-command", "yes"}, args...)...)
+	return start(t, nextProgram(t), args)
+}
+
+// StartLike is Start with the same program as another server. A replica needs
+// it, since it may be unable to load the snapshot of another version.
+func StartLike(t testing.TB, other *Server, args ...string) *Server {
+	t.Helper()
+	return start(t, other.program, args)
+}
+
+func start(t testing.TB, p program, args []string) *Server {
+	t.Helper()
+	proc, err := p.start(append([]string{"--enable-debug-command", "yes"}, args...))
 	Must(t, err)
 	options := &redis.Options{
 		Addr:                  proc.Addr,
@@ -39,7 +53,7 @@ func Start(t testing.TB, args ...string) *Server {
 	if i := slices.Index(args, "--requirepass"); i >= 0 && i+1 < len(args) {
 		options.Password = args[i+1]
 	}
-	s := &Server{Addr: proc.Addr, Client: redis.NewClient(options), t: t, proc: proc}
+	s := &Server{Addr: proc.Addr, Client: redis.NewClient(options), t: t, proc: proc, program: p}
 	t.Cleanup(func() {
 		s.Client.Close()
 		if err := proc.Stop(); err != nil {

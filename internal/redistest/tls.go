@@ -90,14 +90,25 @@ func (ca *CA) Config(own *Certificate) *tls.Config {
 // the CA. Its Client uses a second, plain port. With a nil CA it is the plain Start.
 func (ca *CA) Start(t testing.TB, args ...string) *Server {
 	t.Helper()
+	return ca.start(t, nextProgram(t), args)
+}
+
+// StartLike is the CA's Start with the same program as another server.
+func (ca *CA) StartLike(t testing.TB, other *Server, args ...string) *Server {
+	t.Helper()
+	return ca.start(t, other.program, args)
+}
+
+func (ca *CA) start(t testing.TB, p program, args []string) *Server {
+	t.Helper()
 	if ca == nil {
-		return Start(t, args...)
+		return start(t, p, args)
 	}
 	own, port := ca.Issue(time.Hour), reservePort(t)
-	s := Start(t, append([]string{
+	s := start(t, p, append([]string{
 		"--tls-port", strconv.Itoa(port.Number), "--tls-replication", "yes",
 		"--tls-cert-file", own.CertFile, "--tls-key-file", own.KeyFile, "--tls-ca-cert-file", ca.CertFile,
-	}, args...)...)
+	}, args...))
 	s.Addr = port.Addr()
 	return s
 }
