@@ -207,7 +207,7 @@ func (h afterPeek) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, cmd redis.Cmder) error {
 		err := next(ctx, cmd)
 		if script, ok := cmd.(*redis.Cmd); ok && *h.then != nil {
-			if entries, _ := script.Val().(string); len(strings.Fields(entries)) == 1+maxReplicas { // after the count of buckets
+			if entries, _ := script.Val().(string); len(strings.Fields(entries)) == 2+maxReplicas { // after the counts of buckets and writes
 				then := *h.then
 				*h.then = nil
 				then()

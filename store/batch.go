@@ -15,7 +15,7 @@ type batch struct {
 	buckets uint64
 	notes   []byte
 	text    []byte
-	ends    []int // of each bucket and unit in text
+	ends    []int // of each bucket and unit in text, by turns
 }
 
 func (s *Store) bucketPrefix() string { return s.prefix + s.generation + ":" }
@@ -64,19 +64,33 @@ func (u Unit) bucket(buckets uint64) uint64 {
 	return index
 }
 
-// runBatch runs a script on a batch, after other arguments. The script's reply
-// starts with the count of buckets; runBatch returns the rest.
-func (s *Store) runBatch(ctx context.Context, script *redis.Script, b *batch, args ...string) (string, error) {
-	args = append(append(make([]string, 0, len(args)+2+len(b.ends)), args...), strconv.FormatUint(b.buckets, 10), string(b.notes))
+// args returns the batch as a script's arguments, after some others.
+func (b *batch) args(others []string) []string {
+	args := make([]string, len(others)+2+len(b.ends))
+	rest := args[copy(args, others):]
+	rest[0] = strconv.FormatUint(b.buckets, 10)
+	rest[1] = string(b.notes)
+	buckets, units := rest[2:], rest[2+len(b.ends)/2:]
 	text, start := string(b.text), 0
-	for _, end := range b.ends {
-		args, start = append(args, text[start:end]), end
+	for i := range units {
+		middle, end := b.ends[2*i], b.ends[2*i+1]
+		buckets[i] = text[start:middle]
+		units[i] = text[middle:end]
+		start = end
 	}
-	reply, err := s.run(ctx, script, args...).Text()
+	return args
+}
+
+// runBatch runs a script on a batch, after other arguments. The script's reply
+// starts with the counts of buckets and of writes; runBatch returns the rest.
+func (s *Store) runBatch(ctx context.Context, script *redis.Script, b *batch, args ...string) (string, error) {
+	before := s.writes.Load()
+	reply, err := s.run(ctx, script, b.args(args)...).Text()
 	if err != nil {
 		return "", err
 	}
 	buckets, reply, _ := strings.Cut(reply, " ")
+	writes, reply, _ := strings.Cut(reply, " ")
 	s.buckets.Store(number(buckets))
-	return reply, nil
+	return reply, s.countWrites(ctx, before, number(writes))
 }

@@ -41,7 +41,6 @@ func TestUnitVectors(t *testing.T) {
 func TestFormat1Opens(t *testing.T) {
 	t.Parallel()
 	client, ctx := redistest.Start(t).Client, t.Context()
-	const prefix = "ideaproxy:{alpha}:"
 	client.HSet(ctx, prefix+"meta", "version", 1, "hash_tag", "{}", "unit_bits", 64, "pin_prefixes", "[]", "moves", 1<<24, "generation", "00ab",
 		"run_id", node.Info(client.Info(ctx, "server").Val()).Field("run_id"),
 		"ready", 1, "seq", 2, "topology_seq", 2, "buckets", 3, "entries", 4, "topology",

@@ -22,6 +22,7 @@ type Lease struct {
 	Ready   bool
 	Nodes   Topology
 	Journal []byte // a note of unfinished work, for whichever mover comes next
+	Format  Format
 
 	store *Store
 	ttl   time.Duration
@@ -40,7 +41,10 @@ func (s *Store) Acquire(ctx context.Context, caller string, ttl time.Duration) (
 	if err != nil {
 		return nil, err
 	}
-	return &Lease{Token: number(r[0]), Ready: r[1] == "1", Nodes: nodes, Journal: []byte(r[3]), store: s, ttl: ttl}, nil
+	return &Lease{
+		Token: number(r[0]), Ready: r[1] == "1", Nodes: nodes, Journal: []byte(r[3]), Format: formatOf(r[4], r[5]),
+		store: s, ttl: ttl,
+	}, nil
 }
 
 // Renew extends the lease. Nil proves that no later one has been granted.
@@ -78,11 +82,24 @@ type Update struct {
 	Ready   bool     // ends the rebuild
 	Expect  int64    // entries to make room for if there are none, which saves growing step by step
 	Moved   []string // keys about to vanish from their old node, for [Store.Moved]
+
+	upgraded bool // ends an upgrade
 }
 
 // Apply makes the update, answers its swaps, and returns the log position.
 // After an error it may have been made or not: release the lease, and look again under the next.
 func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
+	// A guarded table grows some thousands of buckets at a time.
+	for had := uint64(0); u.Expect > 0 && had != max(l.store.buckets.Load(), 1); {
+		had = max(l.store.buckets.Load(), 1)
+		if _, err := l.apply(ctx, Update{Expect: u.Expect}); err != nil {
+			return 0, err
+		}
+	}
+	return l.apply(ctx, u)
+}
+
+func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 	var barrier []byte
 	swaps := l.store.newBatch(len(u.Swaps))
 	for _, swap := range u.Swaps {
@@ -103,7 +120,7 @@ func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
 	l.step++
 	reply, err := l.store.runBatch(ctx, updateScript, swaps, l.token(), strconv.FormatUint(l.step, 10),
 		flag(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, flag(u.Ready),
-		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10))
+		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10), flag(u.upgraded))
 	if err != nil {
 		return 0, err
 	}

@@ -23,6 +23,7 @@ type State struct {
 	Ready      bool // not being rebuilt
 	Unattended bool // a rebuild or a move is unfinished, and no mover holds the lease
 	Entries    int64
+	Format     Format
 
 	Nodes   Topology // nil if unchanged
 	Changed []Unit   // entries to drop from a cache
@@ -32,12 +33,17 @@ type State struct {
 
 // State returns the state, with the changes after log position after. The first position is 1.
 func (s *Store) State(ctx context.Context, after uint64) (State, error) {
+	before := s.writes.Load()
 	r, err := s.run(ctx, stateScript, strconv.FormatUint(after, 10)).StringSlice()
+	if err == nil {
+		err = s.countWrites(ctx, before, number(r[7]))
+	}
 	if err != nil {
 		return State{}, err
 	}
 	state := State{Seq: number(r[0]), Ready: r[1] == "1", Entries: int64(number(r[2])), Unattended: r[3] == "1"}
-	records := r[5:]
+	state.Format = formatOf(r[5], r[6])
+	records := r[8:]
 	state.Gap = after+uint64(len(records)/3) != state.Seq
 	for record := range slices.Chunk(records, 3) {
 		for unit := range strings.FieldsSeq(record[1]) {
@@ -94,6 +100,9 @@ func (s *Store) Proxies(ctx context.Context) ([]Proxy, error) {
 	r, err := s.run(ctx, registryScript, "list").StringSlice()
 	var proxies []Proxy
 	for pair := range slices.Chunk(r, 2) {
+		if pair[0] == guardField {
+			continue
+		}
 		acked, registration, _ := strings.Cut(pair[1], " ")
 		proxies = append(proxies, Proxy{pair[0], number(acked), number(registration)})
 	}

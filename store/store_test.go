@@ -16,7 +16,7 @@ import (
 )
 
 func options() store.Options {
-	return store.Options{Pool: "alpha", Naming: store.Naming{HashTag: "{}", Bits: 64}, Seed: store.Topology{
+	return store.Options{Pool: "alpha", Naming: store.Naming{HashTag: "{}", Bits: 64}, Sealed: true, Seed: store.Topology{
 		{Name: "a", Addr: "a:1", Weight: 1, State: store.Active},
 		{Name: "b", Addr: "b:1", Weight: 1, State: store.Active},
 	}}
@@ -278,7 +278,7 @@ func TestARestartStartsANewGenerationEvenWithItsData(t *testing.T) {
 	if nodes := must(s.State(t.Context(), 0)).Nodes; !slices.Equal(nodes, known) {
 		t.Errorf("the topology was not put back: %+v", nodes)
 	}
-	if err := s.Purge(t.Context()); err != nil || server.Keys() != 2 {
+	if err := s.Purge(t.Context()); err != nil || server.Keys() != 4 { // meta, nodes, proxies and one bucket
 		t.Errorf("left %v, %v", server.Client.Keys(t.Context(), "*").Val(), err)
 	}
 }
@@ -298,8 +298,8 @@ func TestOpenRefusesWhatItCannotTrust(t *testing.T) {
 	refused(o, "unit_bits 64, not 20")
 	o.Naming.HashTag = "::"
 	refused(o, `hash_tag "{}", not "::"`)
-	server.Client.HSet(t.Context(), "ideaproxy:{alpha}:meta", "version", 2)
-	refused(options(), "version 2")
+	server.Client.HSet(t.Context(), "ideaproxy:{alpha}:meta", "version", 3)
+	refused(options(), "version 3")
 	server.Client.Do(t.Context(), "CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
 	refused(options(), "set noeviction")
 }

@@ -34,6 +34,12 @@ type Node struct {
 	// Revision counts changes of address, weight and state, so that the later
 	// of two records wins when a lost topology is put back.
 	Revision int `json:"revision"`
+	// FormerAddr is the address that the node has just left, until no proxy can
+	// reach it there. The node is not served meanwhile.
+	FormerAddr string `json:"former_addr,omitempty"`
+	// OldSeal is the generation that the node's seal still names, or "none",
+	// while the node refuses the write of a new one.
+	OldSeal string `json:"old_seal,omitempty"`
 
 	// Ring is twemproxy's distribution and hash, as in "ketama md5", until the
 	// pool has been adopted. It places every key meanwhile, and entries are kept
@@ -62,6 +68,11 @@ func (t Topology) sameRing(other Topology) bool {
 		o, _ := other.Named(n.Name)
 		return o.Ring != n.Ring || o.Weight != n.Weight
 	})
+}
+
+// scanned reports whether some directory has been filled from these nodes.
+func (t Topology) scanned() bool {
+	return slices.ContainsFunc(t, func(n Node) bool { return n.RunID != "" })
 }
 
 // Named finds a node, live or not.

@@ -74,14 +74,18 @@ func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
 		for _, name := range names {
 			read = append(read, pipe.HGetAll(ctx, name))
 		}
-		if now, err = s.exec(ctx, pipe); err == nil {
-			err = visit(before, read)
+		if now, err = s.exec(ctx, pipe); err != nil {
+			return err
 		}
+		if before.guarded && slices.ContainsFunc(read, func(bucket *redis.MapStringStringCmd) bool { return len(bucket.Val()) == 0 }) {
+			return s.lost(ctx)
+		}
+		err = visit(before, read)
 	}
 	return err
 }
 
-// holding returns those of the buckets that have an entry of a node.
+// holding returns those of the buckets that have an entry of a node, or may have been lost.
 func (s *Store) holding(ctx context.Context, names []string, id uint32) (found []string, err error) {
 	pipe := s.client.Pipeline()
 	var values []*redis.StringSliceCmd
@@ -90,7 +94,8 @@ func (s *Store) holding(ctx context.Context, names []string, id uint32) (found [
 	}
 	_, err = s.exec(ctx, pipe)
 	for i, name := range names {
-		if slices.ContainsFunc(values[i].Val(), func(value string) bool { return parseEntry(value).Node == id }) {
+		stored := values[i].Val()
+		if len(stored) == 0 || slices.ContainsFunc(stored, func(value string) bool { return parseEntry(value).Node == id }) {
 			found = append(found, name)
 		}
 	}
@@ -99,8 +104,8 @@ func (s *Store) holding(ctx context.Context, names []string, id uint32) (found [
 
 // extent is how far the directory has got.
 type extent struct {
-	buckets, seq uint64
-	ready        bool
+	buckets, seq   uint64
+	ready, guarded bool
 }
 
 // exec runs plain reads, which cost the directory under a third of what a script's
@@ -112,7 +117,7 @@ func (s *Store) exec(ctx context.Context, pipe redis.Pipeliner) (extent, error) 
 	if err = cmp.Or(failed, err); err != nil {
 		return extent{}, scriptError(err)
 	}
-	return extent{number(r[0]), number(r[1]), r[2] == "1"}, nil
+	return extent{number(r[0]), number(r[1]), r[2] == "1", r[3] == "1"}, nil
 }
 
 type page []*redis.MapStringStringCmd
@@ -120,7 +125,7 @@ type page []*redis.MapStringStringCmd
 func (p page) entries(yield func(Unit, Entry) bool) {
 	for _, bucket := range p {
 		for unit, value := range bucket.Val() {
-			if !yield(parseUnit(unit), parseEntry(value)) {
+			if unit != guardField && !yield(parseUnit(unit), parseEntry(value)) {
 				return
 			}
 		}

@@ -1,3 +1,3 @@
 -- Ends a page of a walk: vouches for the buckets just read, and says how many there are now.
 require_generation()
-return {buckets, seq, ready}
+return {buckets, seq, ready, guarded or '0'}

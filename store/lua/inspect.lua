@@ -1,6 +1,6 @@
 -- Returns what is stored, whether or not it can be trusted, and how the server evicts.
-local out = redis.call('HMGET', meta, 'version', 'hash_tag', 'unit_bits', 'generation', 'ready', 'topology', 'pin_prefixes')
-for i = 1, 7 do out[i] = out[i] or '' end
-out[8] = intact and '1' or '0'
-out[9] = info('memory', 'maxmemory') == '0' and '' or info('memory', 'maxmemory_policy')
+local out = redis.call('HMGET', meta, 'version', 'hash_tag', 'unit_bits', 'generation', 'ready', 'topology', 'pin_prefixes', 'redis_db')
+for i = 1, 8 do out[i] = out[i] or '' end
+out[9] = intact and '1' or '0'
+out[10] = info('memory', 'maxmemory') == '0' and '' or info('memory', 'maxmemory_policy')
 return out

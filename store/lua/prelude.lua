@@ -13,17 +13,40 @@ local function info(section, field)
   return string.match(text, '^[^\r]*', last + 1)
 end
 
-local generation, run_id, seq, ready, buckets, entries =
-  unpack(redis.call('HMGET', meta, 'generation', 'run_id', 'seq', 'ready', 'buckets', 'entries'))
+local generation, seq, ready, buckets, entries, version, guarded, writes, run_id_1, run_id_2 =
+  unpack(redis.call('HMGET', meta, 'generation', 'seq', 'ready', 'buckets', 'entries',
+    'version', 'guarded', 'writes', 'run_id', 'server'))
 
 -- Another run_id means a restart or a failover, which may have lost writes.
 -- Asking here, not when dialling, also covers a cluster's open connections.
-local intact = run_id == info('server', 'run_id')
+-- Format 2 keeps it in another field, so that the scripts of format 1 all fail.
+local intact = (run_id_2 or run_id_1) == info('server', 'run_id')
 
 local function require_generation()
-  if not intact or generation ~= ARGV[1] then
-    error({err = 'STALE generation'})
+  if not intact or generation ~= ARGV[1] then error('STALE generation') end
+end
+
+local function end_generation()
+  redis.call('HDEL', meta, 'run_id', 'server')
+end
+
+-- In a guarded directory every hash has the field GUARD, so none is ever empty.
+-- One that is missing was evicted or deleted, and "absent" would be a wrong answer.
+local GUARD = ''
+
+local function require_whole(whole)
+  if guarded and not whole then
+    end_generation()
+    error('STALE generation')
   end
+end
+
+local function require_key(key)
+  if guarded then require_whole(redis.call('EXISTS', key) == 1) end
+end
+
+local function guard(key)
+  if version == '2' then redis.call('HSET', key, GUARD, '') end
 end
 
 -- A full Redis refuses only a script's first write, and never a deletion.

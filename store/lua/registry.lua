@@ -1,6 +1,7 @@
 -- The registered proxies: name → "acknowledged position, number of its last registration".
 require_generation()
 local op, name = ARGV[2], ARGV[3]
+require_key(proxies_key)
 if op == 'list' then return redis.call('HGETALL', proxies_key) end
 allow_when_full()
 local acked, joins = string.match(redis.call('HGET', proxies_key, name) or '0 0', '(%d+) (%d+)')

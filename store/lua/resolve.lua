@@ -1,7 +1,7 @@
 -- Takes a batch whose notes are the node to claim each unit for, or 0.
 -- Returns the log position and each entry, with '+' for a claim that won.
 if ready ~= '1' then return redis.error_reply('REBUILDING directory') end
-local out, n = {seq}, 1
+local out, n, claimed = {seq}, 1, false
 for bucket, unit, proposal in batch(2) do
   local claims, entry = status[proposal] == 'open', '+'
   if claims and call('HSETNX', bucket, unit, proposal) == 1 then
@@ -16,8 +16,9 @@ for bucket, unit, proposal in batch(2) do
       if meaning ~= '0' and meaning ~= value then call('HSET', bucket, unit, meaning) end
     end
   end
+  claimed = claimed or entry == '+'
   n = n + 1
   out[n] = entry
 end
-save_table()
+if claimed then save_table() end
 return answer(out)

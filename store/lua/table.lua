@@ -1,10 +1,11 @@
 -- The entries, in a table that grows by linear hashing: one bucket splits at
 -- a time, so each stays small enough for Redis's compact encoding.
 require_generation()
+require_key(nodes_key)
 local PER_BUCKET = 28
+local GUARD_STEP = 4096 -- buckets guarded in one call, which holds up every other
 local call, format, sub, tonumber = redis.call, string.format, string.sub, tonumber -- locals are faster
-local stored_entries = entries
-buckets, entries = tonumber(buckets), tonumber(entries)
+buckets, entries, writes = tonumber(buckets), tonumber(entries), tonumber(writes or 0)
 local bucket_format = string.gsub(prefix, '%%', '%%%%') .. generation .. ':%d'
 
 local function greatest_power_of_two(n)
@@ -12,14 +13,17 @@ local function greatest_power_of_two(n)
 end
 local low = greatest_power_of_two(buckets)
 
--- Only for an empty table.
-local function resize(count)
-  buckets, low = count, greatest_power_of_two(count)
-  call('HSET', meta, 'buckets', buckets)
-end
-
 local function bucket_at(index)
   return format(bucket_format, index)
+end
+
+-- Only for an empty table. In format 2 it may stop short of count.
+local function resize(count)
+  if version == '2' then
+    count = math.min(count, buckets + GUARD_STEP)
+    for index = buckets, count - 1 do guard(bucket_at(index)) end
+  end
+  buckets, low = count, greatest_power_of_two(count)
 end
 
 -- A Lua number cannot hold a whole unit, but it can hold its last 15 digits.
@@ -31,8 +35,10 @@ end
 local function split()
   local from, fields, pairs_moved = bucket_at(buckets - low), {}, {}
   local all = call('HGETALL', from)
+  require_whole(#all > 0)
+  guard(bucket_at(buckets))
   for i = 1, #all, 2 do
-    if tonumber(sub(all[i], -15)) % (2 * low) == buckets then
+    if all[i] ~= GUARD and tonumber(sub(all[i], -15)) % (2 * low) == buckets then
       local n = #fields + 1
       fields[n], pairs_moved[2 * n - 1], pairs_moved[2 * n] = all[i], all[i], all[i + 1]
     end
@@ -46,10 +52,11 @@ local function split()
   if buckets == 2 * low then low = buckets end
 end
 
+-- The count of writes only rises, so a caller that sees it fall knows that the directory was set back.
 local function save_table()
-  if entries == tonumber(stored_entries) then return end
   while entries > buckets * PER_BUCKET do split() end
-  call('HSET', meta, 'buckets', buckets, 'entries', entries)
+  writes = writes + 1
+  call('HSET', meta, 'buckets', buckets, 'entries', entries, 'writes', writes)
 end
 
 -- memo makes a table that works out each of its values once.

@@ -1,6 +1,6 @@
 -- A mover's write, with a batch of swaps whose notes are "old new".
 -- Returns the log position, and for each swap '+' or the entry that was in its way.
-local token, step, announce, barrier, json, statuses, journal, finish, moved, weight, expect = unpack(ARGV, 2, 12)
+local token, step, announce, barrier, json, statuses, journal, finish, moved, weight, expect, upgraded = unpack(ARGV, 2, 13)
 local current = call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
@@ -14,7 +14,7 @@ end
 
 local out, changed = {seq}, {}
 local halves = memo(function(note) return {string.match(note, '(%S+) (%S+)')} end)
-for bucket, unit, note in batch(13) do
+for bucket, unit, note in batch(14) do
   local old, new, meaning = halves[note][1], halves[note][2], '+'
   if old == '0' and new ~= '0' and call('HSETNX', bucket, unit, new) == 1 then
     entries = entries + 1
@@ -47,9 +47,11 @@ if moved ~= '' then
   local at = call('HINCRBY', meta, 'moves', weight)
   local ttl = call('PTTL', scanning_key)
   if ttl > 0 then
-    call('XADD', moved_key, 'MINID', string.format('%d', at - MOVES_KEPT), string.format('%d-0', at), 'keys', moved)
+    call('XADD', moved_key, 'MINID', string.format('%d', at - MOVES_KEPT), string.format('%d-0', at), 'keys', moved,
+      'after', string.format('%d', at - weight))
     call('PEXPIRE', moved_key, ttl)
   end
 end
 if finish == '1' then call('HSET', meta, 'ready', 1) end
+if upgraded == '1' and version == '2' then call('HSET', meta, 'guarded', 1) end
 return answer(out)

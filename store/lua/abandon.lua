@@ -1,0 +1,4 @@
+-- Ends the generation, and keeps its topology for the next.
+require_generation()
+end_generation()
+return {}
