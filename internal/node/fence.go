@@ -27,38 +27,56 @@ type Name struct {
 	Owner      string // a proxy, or a mover's token
 }
 
-func (d Dialer) prefix() string {
-	return fmt.Sprintf("ideaproxy/%s/%d/", url.QueryEscape(d.Pool), d.DB)
-}
-
 func (d Dialer) format(n Name) string {
-	return d.prefix() + string(n.Role) + "/" + n.Generation + "/" + n.Owner
+	return fmt.Sprintf("ideaproxy/%s/%d/%s/%s/%s", url.QueryEscape(d.Pool), d.DB, n.Role, n.Generation, n.Owner)
 }
 
-// Find returns the ids of the pool's other connections whose names match.
-func (c *Conn) Find(match func(Name) bool) ([]int64, error) {
+// DB is the database that the connection uses.
+func (c *Conn) DB() int { return c.dialer.DB }
+
+// Peer is another connection to the same server, made by a proxy of any pool.
+type Peer struct {
+	ID   int64
+	Pool string
+	DB   int
+	Name
+}
+
+// Peers lists them.
+func (c *Conn) Peers() (peers []Peer, err error) {
 	list, err := c.Do("CLIENT", "LIST")
 	if err != nil {
 		return nil, neededList(err)
 	}
-	var ids []int64
-	prefix := " name=" + c.dialer.prefix()
 	for line := range strings.Lines(string(list.Text)) {
-		_, name, ours := strings.Cut(line, prefix)
+		_, name, _ := strings.Cut(line, " name=ideaproxy/")
 		name, _, _ = strings.Cut(name, " ")
 		parts := strings.Split(name, "/")
-		if !ours || len(parts) != 3 || !match(Name{Role(parts[0]), parts[1], parts[2]}) {
+		if len(parts) != 5 {
 			continue
 		}
-		var id int64
-		if _, err := fmt.Sscanf(line, "id=%d", &id); err != nil {
+		p := Peer{Name: Name{Role(parts[2]), parts[3], parts[4]}}
+		p.Pool, _ = url.QueryUnescape(parts[0])
+		p.DB, _ = strconv.Atoi(parts[1])
+		if _, err := fmt.Sscanf(line, "id=%d", &p.ID); err != nil {
 			return nil, fmt.Errorf("CLIENT LIST: %w", err)
 		}
-		if id != c.ID {
-			ids = append(ids, id)
+		if p.ID != c.ID {
+			peers = append(peers, p)
 		}
 	}
-	return ids, nil
+	return peers, nil
+}
+
+// Find returns the ids of the pool's other connections whose names match.
+func (c *Conn) Find(match func(Name) bool) (ids []int64, err error) {
+	peers, err := c.Peers()
+	for _, p := range peers {
+		if p.Pool == c.dialer.Pool && p.DB == c.dialer.DB && match(p.Name) {
+			ids = append(ids, p.ID)
+		}
+	}
+	return ids, err
 }
 
 // Kill closes connections at the node. Once it returns nil, nothing sent on

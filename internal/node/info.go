@@ -1,6 +1,7 @@
 package node
 
 import (
+	"math"
 	"strconv"
 	"strings"
 )
@@ -36,4 +37,28 @@ func (c *Conn) Load() (Load, error) {
 		return Load{}, err
 	}
 	return Load{replies[0].Int, max(Info(replies[1].Text).Int("used_memory_dataset"), 0)}, nil
+}
+
+// Unlimited is the Room.Free of a node that has no maxmemory.
+const Unlimited = math.MaxInt64
+
+// Room is how much more a node can hold.
+type Room struct {
+	Free    int64  // bytes under its maxmemory
+	Policy  string // its maxmemory_policy
+	Evicted int64  // keys so far
+}
+
+// Evicts reports whether the node drops keys, rather than refusing writes, when it is full.
+func (r Room) Evicts() bool { return r.Free != Unlimited && r.Policy != "noeviction" }
+
+// Room reads the node's room.
+func (c *Conn) Room() (Room, error) {
+	reply, err := c.Do("INFO", "memory", "stats")
+	info := Info(reply.Text)
+	room := Room{Free: Unlimited, Policy: info.Field("maxmemory_policy"), Evicted: info.Int("evicted_keys")}
+	if limit := info.Int("maxmemory"); limit > 0 {
+		room.Free = max(limit-info.Int("used_memory")+info.Int("mem_not_counted_for_evict"), 0)
+	}
+	return room, err
 }

@@ -1,0 +1,125 @@
+package seal
+
+import (
+	"encoding/json"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+const version = 1
+
+// Each part is a library of its own, so that what is read at every dial,
+// and what is written at every barrier, stays small in a pool of any size.
+const (
+	ownerPart    = "owner"
+	barrierPart  = "barrier"
+	topologyPart = "topology"
+)
+
+// record is the JSON in the comment on a library's second line. One field beside the version is set.
+type record struct {
+	Version  int            `json:"version"`
+	Owner    *Owner         `json:"owner,omitempty"`
+	Barrier  *Barrier       `json:"barrier,omitempty"`
+	Topology store.Topology `json:"topology,omitempty"`
+}
+
+func libraryName(c *node.Conn, part string) string {
+	return node.SealPrefix + strconv.Itoa(c.DB()) + "_" + part
+}
+
+func write(c *node.Conn, part string, r record) error {
+	r.Version = version
+	text, _ := json.Marshal(r) // strings and integers cannot fail, and a line end is escaped
+	// Redis refuses a library that has no function.
+	return c.LoadLibrary(fmt.Sprintf("#!lua name=%[1]s\n-- %[2]s\nredis.register_function('%[1]s', function() end)\n", libraryName(c, part), text))
+}
+
+// read returns the records of the libraries that match a glob, without those that are damaged.
+func read(c *node.Conn, pattern string) (records []record, err error) {
+	libraries, err := c.Libraries(pattern)
+	if err != nil {
+		return nil, fmt.Errorf("reading its seal: %w", err)
+	}
+	for _, library := range libraries {
+		_, text, _ := strings.Cut(library.Code, "\n-- ")
+		text, _, _ = strings.Cut(text, "\n")
+		var r record
+		err := json.Unmarshal([]byte(text), &r)
+		if r.Version > version {
+			return nil, fmt.Errorf("its seal is of version %d and this release reads version %d; upgrade", r.Version, version)
+		}
+		if err == nil {
+			records = append(records, r)
+		}
+	}
+	return records, nil
+}
+
+// Read returns the seal of the connection's database.
+func Read(c *node.Conn) (s Seal, err error) {
+	records, err := read(c, libraryName(c, "["+ownerPart[:1]+barrierPart[:1]+"]*"))
+	for _, r := range records {
+		if r.Owner != nil {
+			s.Owner = r.Owner
+		}
+		if r.Barrier != nil {
+			s.Barrier = r.Barrier
+		}
+	}
+	return s, err
+}
+
+// ReadTopology returns the topology that was stored with the owner, or nil.
+func ReadTopology(c *node.Conn) (store.Topology, error) {
+	records, err := read(c, libraryName(c, topologyPart))
+	if len(records) == 0 {
+		return nil, err
+	}
+	return records[0].Topology, nil
+}
+
+// Owners returns the owners of all of a server's databases.
+func Owners(c *node.Conn) (owners []*Owner, err error) {
+	records, err := read(c, node.SealPrefix+"*_"+ownerPart)
+	for _, r := range records {
+		if r.Owner != nil {
+			owners = append(owners, r.Owner)
+		}
+	}
+	return owners, err
+}
+
+// Write seals a node. The owner comes last, so that a seal which looks current is whole.
+func Write(c *node.Conn, o Owner, topology store.Topology) error {
+	if err := write(c, topologyPart, record{Topology: topology}); err != nil {
+		return err
+	}
+	o.Revision = Revision(topology)
+	return write(c, ownerPart, record{Owner: &o})
+}
+
+// Advance notes a barrier. A node that is full takes no library, and moves must
+// still be able to relieve it. It loses the part instead, which agrees with no position.
+func Advance(c *node.Conn, b Barrier) error {
+	err := write(c, barrierPart, record{Barrier: &b})
+	if node.HasCode(err, "OOM") {
+		return remove(c, barrierPart)
+	}
+	return err
+}
+
+// Break leaves a node without an owner, so that no directory is believed on its word.
+func Break(c *node.Conn) error { return remove(c, ownerPart) }
+
+func remove(c *node.Conn, part string) error {
+	found, err := c.Libraries(libraryName(c, part))
+	if len(found) == 0 {
+		return err
+	}
+	return c.DeleteLibrary(found[0].Name)
+}
