@@ -29,7 +29,8 @@ func (e Error) Error() string { return string(e) }
 type Conn struct {
 	ID      int64  // the node's number for this connection
 	RunID   string // changes when the node restarts or is replaced
-	Version string
+	Version string // the version of Redis that it is, or is compatible with
+	Server  string // for messages, such as "Valkey 8.0.1"
 	Policy  string // its maxmemory_policy
 
 	// Timeout is the longest a read or a write may make no progress.
@@ -206,6 +207,12 @@ func IsReply(err error) bool {
 func HasCode(err error, code string) bool {
 	reply, ok := errors.AsType[Error](err)
 	return ok && strings.HasPrefix(string(reply), code+" ")
+}
+
+// IsUnknown reports whether err is the node's answer that it has no such command or subcommand.
+func IsUnknown(err error) bool {
+	reply, _ := errors.AsType[Error](err)
+	return strings.HasPrefix(strings.ToLower(string(reply)), "err unknown ")
 }
 
 // IsClosed reports whether err says that the node had closed the connection, or been replaced.

@@ -111,9 +111,12 @@ func (c *Conn) login() (err error) {
 }
 
 func (c *Conn) greet(name Name) error {
+	// A refused SELECT is reported last, since the server's mode may be its cause.
+	var selectErr error
 	if c.dialer.DB != 0 {
-		if _, err := c.Do("SELECT", strconv.Itoa(c.dialer.DB)); err != nil {
-			return err
+		_, selectErr = c.Do("SELECT", strconv.Itoa(c.dialer.DB))
+		if selectErr != nil && !IsReply(selectErr) {
+			return selectErr
 		}
 	}
 	c.Send("CLIENT", "SETNAME", c.dialer.format(name))
@@ -121,13 +124,23 @@ func (c *Conn) greet(name Name) error {
 	c.Send("INFO")
 	replies, err := c.ReceiveN(3)
 	if err != nil {
-		return needed("CLIENT or INFO", "+client|setname +client|id +client|list +client|kill +info", err)
+		err = needed("CLIENT or INFO", "+client|setname +client|id +client|list +client|kill +info", err)
+		if errors.Is(err, ErrForbidden) {
+			return unfitError{err}
+		}
+		return err
 	}
 	info := Info(replies[2].Text)
-	c.ID, c.RunID, c.Version = replies[1].Int, info.Field("run_id"), info.Field("redis_version")
+	c.ID = replies[1].Int
+	c.RunID = info.Field("run_id")
+	c.Version = info.Field("redis_version")
+	c.Server = describeServer(info)
 	c.Policy = info.Field("maxmemory_policy")
-	if mode := info.Field("redis_mode"); mode == "cluster" || mode == "sentinel" {
-		return fmt.Errorf("it runs in %s mode, and a node must be a standalone Redis", mode)
+	if mode := serverMode(info); mode == "cluster" || mode == "sentinel" {
+		return unfitError{fmt.Errorf("it runs in %s mode, and a node must be a standalone Redis", mode)}
+	}
+	if selectErr != nil {
+		return selectErr
 	}
 	return c.checkRole(info)
 }

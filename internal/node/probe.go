@@ -1,0 +1,131 @@
+package node
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// ErrUnfit matches the refusal of a server that cannot be a node as it is set
+// up. Trying again does not help until an operator has changed it.
+var ErrUnfit = errors.New("the server is unfit to be a node")
+
+// unfitError makes an error match ErrUnfit, and keeps its words.
+type unfitError struct{ error }
+
+func (e unfitError) Unwrap() []error { return []error{e.error, ErrUnfit} }
+
+// serverMode reads a field that Valkey has renamed.
+func serverMode(info Info) string {
+	return cmp.Or(info.Field("server_mode"), info.Field("redis_mode"))
+}
+
+func describeServer(info Info) string {
+	if version := info.Field("valkey_version"); version != "" {
+		return "Valkey " + version
+	}
+	return "Redis " + cmp.Or(info.Field("redis_version"), "of an unknown version")
+}
+
+// AtLeast reports whether the server is, or is compatible with, this version of Redis or a later one.
+func (c *Conn) AtLeast(major, minor int) bool {
+	var hasMajor, hasMinor int
+	if _, err := fmt.Sscanf(c.Version, "%d.%d", &hasMajor, &hasMinor); err != nil {
+		return false
+	}
+	return hasMajor > major || hasMajor == major && hasMinor >= minor
+}
+
+// UnusedKey returns a name that no key has, among those that Probe checks the right to use.
+func UnusedKey() string { return "ideaproxy:{" + rand.Text() + "}:probe" }
+
+// Probe refuses a server that lacks something that a pool with a directory
+// needs, naming all that is missing and the cures. The refusal matches ErrUnfit.
+// It changes nothing. A server checks a command's name and the user's rights
+// before its own state, so one that is full, loading, busy or read-only passes.
+func (c *Conn) Probe() error {
+	var missing shortfall
+	if !c.AtLeast(7, 0) {
+		missing.oldServer = c.Server
+	}
+	key := UnusedKey()
+	// These cannot be queued. Outside a transaction the last two are harmless errors.
+	err := c.try(&missing, []trial{{"WATCH", []string{key}}, {"EXEC", nil}, {"DISCARD", nil}})
+	if err != nil {
+		return err
+	}
+	canLeave := !missing.has("DISCARD")
+
+	// Queued commands are checked but never run, so they leave no errors in the server's statistics.
+	trials := commandTrials(key)
+	if canLeave {
+		trials = slices.Concat([]trial{{"MULTI", nil}}, trials, []trial{{"DISCARD", nil}})
+	} else {
+		trials = append(trials, trial{"MULTI", nil})
+		defer c.Close() // there is no way out of the transaction
+	}
+	if err := c.try(&missing, trials); err != nil {
+		return err
+	}
+	return missing.err()
+}
+
+// trial is one use of a command.
+type trial struct {
+	command string // with its subcommand
+	args    []string
+}
+
+// commandTrials change nothing even if they run, as they do where MULTI is
+// missing: each names something that does not exist, or has a bad argument.
+func commandTrials(key string) []trial {
+	nobody := strconv.FormatInt(math.MaxInt64, 10)
+	const invalid = "not valid"
+	return []trial{
+		{"HELLO", []string{"3", invalid}},
+		{"CLIENT SETNAME", []string{invalid}},
+		{"CLIENT ID", nil},
+		{"CLIENT LIST", []string{"ID", nobody}},
+		{"CLIENT KILL", []string{"ID", nobody}},
+		{"CLIENT UNBLOCK", []string{nobody}},
+		{"CLIENT TRACKING", []string{invalid}},
+		{"INFO", []string{"server"}},
+		{"DBSIZE", nil},
+		{"SCAN", []string{"0", "COUNT", "1"}},
+		{"EXISTS", []string{key}},
+		{"TYPE", []string{key}},
+		{"DUMP", []string{key}},
+		{"RESTORE", []string{key, "0", invalid}},
+		{"PTTL", []string{key}},
+		{"UNLINK", []string{key}},
+		{"RENAME", []string{key, key}},
+		{"RENAMENX", []string{key, key}},
+		{"MEMORY USAGE", []string{key}},
+		{"WAIT", []string{"0", "1"}},
+		{"EVAL", []string{invalid, "0"}},
+		{"SCRIPT LOAD", []string{invalid}},
+		{"FUNCTION LOAD", []string{invalid}},
+		{"FUNCTION LIST", []string{"LIBRARYNAME", invalid}},
+		{"FUNCTION DELETE", []string{invalid}},
+	}
+}
+
+// try sends the trials and notes what they show. It fails only if the connection does.
+func (c *Conn) try(missing *shortfall, trials []trial) error {
+	for _, t := range trials {
+		c.Send(append(strings.Fields(t.command), t.args...)...)
+	}
+	for _, t := range trials {
+		_, err := c.Receive()
+		if err != nil && !IsReply(err) {
+			return err
+		}
+		missing.note(t.command, err)
+	}
+	return nil
+}
