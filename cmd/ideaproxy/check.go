@@ -21,7 +21,7 @@ func checkCommand() *cobra.Command {
 to resolve each kind. It exits 1 if any problem remains.`,
 		Example: "  ideaproxy check\n  ideaproxy check --fix",
 	}
-	fix := cmd.Flags().Bool("fix", false, "record orphans, and DELETE strays and duplicates")
+	fix := cmd.Flags().Bool("fix", false, "record orphans, and take strays and duplicates out of service")
 	return operation[mover.CheckReport]{
 		call: func(ctx context.Context, _ []string) (mover.CheckReport, error) { return o.Check(ctx, *fix) },
 		show: func(w io.Writer, r mover.CheckReport, _ []string) {
@@ -31,7 +31,7 @@ to resolve each kind. It exits 1 if any problem remains.`,
 			}
 			fmt.Fprintln(w, ".")
 			showFindings(w, r.Findings)
-			if r.Problems() > 0 {
+			if r.Problems() > 0 || r.Counts[mover.Kept] > 0 {
 				o.showCures(w, r.Findings, *fix)
 			}
 		},
@@ -59,10 +59,15 @@ func (o *operator) showCures(w io.Writer, f mover.Findings, fixed bool) {
 		explain(mover.Orphan, "the directory has no entry for the key, so clients do not see it.",
 			"Record them all:\t"+fix)
 		explain(mover.Stray, "the key's entry names another node, which lacks it, so clients do not see it.",
-			"Keep one:\t"+resolve, "Delete them all:\t"+fix)
+			"Keep one:\t"+resolve, "Set them all aside:\t"+fix)
 		explain(mover.Duplicate, "clients see the copy on the node that the entry names, not this one.",
-			"Use this one instead:\t"+resolve, "Delete them all:\t"+fix)
+			"Use this one instead:\t"+resolve, "Set them all aside:\t"+fix)
 	}
+	discard := o.suggest("discard")
+	explain(mover.Aside, "a restarted node had the key, and its owner has not. It was lost there, or deleted by a client.",
+		"Serve them again:\t"+o.suggest("restore"), "Serve one again:\t"+resolve, "Delete them all:\t"+discard)
+	explain(mover.Kept, "a copy that is out of service. It is no problem, but takes memory.",
+		"Serve one again:\t"+resolve, "Delete them all:\t"+discard)
 	explain(mover.Conflict, "the nodes have different values for the key, so clients get an error.",
 		"Choose the one to keep:\t"+resolve)
 	explain(mover.Collision, "two keys share one entry, and a move would leave one behind.",

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 )
 
@@ -35,8 +36,10 @@ A rebalance then leaves the key where it is, unless given --pinned.`,
   ideaproxy move --quoted '"two words\x00"' n1`,
 		ValidArgsFunction: o.completeNode(1),
 	}
+	var consent mover.Consent
+	consentFlags(cmd, &consent)
 	return o.onKey(cmd, "", func(ctx context.Context, key string, args []string) (pool.Location, error) {
-		return o.Move(ctx, key, args[1])
+		return o.Move(ctx, key, args[1], consent)
 	})
 }
 
@@ -45,8 +48,8 @@ func resolveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "resolve KEY NODE",
 		Short: "Keep one node's copy of a key, and delete the others",
-		Long: `Keep the value that NODE has for KEY, and delete every other copy.
-Use it on the conflicts, strays and duplicates that check lists.`,
+		Long: `Keep the value that NODE has for KEY, or else has set aside, and delete every
+other copy. Use it on the keys that check lists.`,
 		Example: `  ideaproxy resolve user:42 n1
   ideaproxy resolve --quoted '"two words\x00"' n1`,
 		ValidArgsFunction: o.completeNode(1),

@@ -36,7 +36,7 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
 	})
 	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), adoptCommand(), nodeCommand(),
-		rebalanceCommand(), moveCommand(), sweepCommand(), checkCommand(), resolveCommand(), placerCommand())
+		rebalanceCommand(), moveCommand(), sweepCommand(), checkCommand(), resolveCommand(), restoreCommand(), discardCommand(), placerCommand())
 	addHelpAndCompletion(root)
 	return root
 }

@@ -40,10 +40,15 @@ type process struct {
 
 func spawn(t *testing.T, env []string, args ...string) *process {
 	t.Helper()
+	return spawnProgram(t, os.Args[0], env, args...)
+}
+
+func spawnProgram(t *testing.T, program string, env []string, args ...string) *process {
+	t.Helper()
 	if len(args) == 0 || strings.HasPrefix(args[0], "-") { // the proxy, which must keep off the default stats address
 		args = append(statsArgs(redistest.FreeAddr(t)), args...)
 	}
-	p := &process{t: t, cmd: exec.CommandContext(t.Context(), os.Args[0], args...), exited: make(chan struct{})}
+	p := &process{t: t, cmd: exec.CommandContext(t.Context(), program, args...), exited: make(chan struct{})}
 	p.cmd.Env = append(os.Environ(), asProgram+"=1", "GORACE=atexit_sleep_ms=0 halt_on_error=1", admin.TokenVariable+"=")
 	p.cmd.Env = append(p.cmd.Env, env...)
 	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.stderr
@@ -148,9 +153,15 @@ type running struct {
 
 func startProxy(t *testing.T, conf string, env []string, flags ...string) running {
 	t.Helper()
-	p := running{confFile: writeFile(t, conf), adminAddr: redistest.FreeAddr(t), statsAddr: redistest.FreeAddr(t)}
-	p.process = spawn(t, env, slices.Concat(flags, statsArgs(p.statsAddr), []string{"-c", p.confFile, "--admin-addr", p.adminAddr})...)
+	p := launchProxy(t, os.Args[0], conf, env, flags...)
 	p.awaitReadyz(http.StatusOK)
+	return p
+}
+
+func launchProxy(t *testing.T, program, conf string, env []string, flags ...string) running {
+	t.Helper()
+	p := running{confFile: writeFile(t, conf), adminAddr: redistest.FreeAddr(t), statsAddr: redistest.FreeAddr(t)}
+	p.process = spawnProgram(t, program, env, slices.Concat(flags, statsArgs(p.statsAddr), []string{"-c", p.confFile, "--admin-addr", p.adminAddr})...)
 	return p
 }
 

@@ -43,6 +43,9 @@ For a node that is in the pool already, set its weight and call off its drain.`,
 			return o.Add(ctx, args[0]+" "+args[1], options)
 		},
 		show: func(w io.Writer, n admin.Node, _ []string) {
+			for _, caveat := range n.Caveats {
+				fmt.Fprintln(w, caveat)
+			}
 			if options.DryRun {
 				fmt.Fprintf(w, "Would add %s at %s, with weight %d.\n", n.Name, n.Addr, n.Weight)
 				return

@@ -163,3 +163,27 @@ func TestADrainCutShortSaysToRunItAgain(t *testing.T) {
 	p.do("node", "drain", "n0").exits(0, "retired")
 	verify(t, addr, 4000)
 }
+
+func TestKeysSetAsideAreListedRestoredAndDiscarded(t *testing.T) {
+	rig, p, addr := filledPool(t, 2, 10)
+	c := proxytest.Dial(t, addr)
+	c.Want("MSET lost v replaced v", "+OK")
+	for _, key := range []string{"lost", "replaced"} {
+		p.do("move", key, "n0").exits(0)
+	}
+	rig.Nodes[0].Client.Save(t.Context())
+	for _, key := range []string{"lost", "replaced"} {
+		p.do("move", key, "n1").exits(0)
+	}
+	rig.Nodes[1].Client.Del(t.Context(), "lost")
+	c.Want("SET replaced new", "+OK")
+	rig.Nodes[0].Restart()
+	p.await("were set aside")
+
+	p.do("check").exits(1, "aside +n0 +lost +since 20", "kept +n0 +replaced", "ideaproxy restore", "1 problem remains")
+	p.do("restore", "--dry-run").exits(0, "Would restore up to 1 key")
+	p.do("restore").exits(0, "Restored 1 key")
+	c.Await("MGET lost replaced", "*2\r\n$1\r\nv\r\n$3\r\nnew")
+	p.do("check").exits(0, "0 problems", "ideaproxy discard")
+	p.do("discard").exits(0, "Deleted 1 copy")
+}

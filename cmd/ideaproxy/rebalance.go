@@ -46,4 +46,11 @@ func moveFlags(cmd *cobra.Command, o *mover.MoveOptions, maxBytesUsage string) {
 	flags.BoolVar(&o.DryRun, "dry-run", false, "show the plan, and change nothing")
 	flags.IntVar(&o.Rate, "rate", mover.DefaultRate, "move at most `N` keys a second")
 	flags.Int64Var(&o.MaxBytes, "max-bytes", mover.DefaultMaxBytes, maxBytesUsage)
+	consentFlags(cmd, &o.Consent)
+}
+
+// consentFlags adds the flags that let a move do what would otherwise stop it.
+func consentFlags(cmd *cobra.Command, c *mover.Consent) {
+	cmd.Flags().BoolVar(&c.Evict, "evict", false, "go on although a full node will EVICT keys to make room")
+	cmd.Flags().BoolVar(&c.SplitTags, "split-tags", false, "part keys with the same text in braces, in a pool without that hash_tag")
 }

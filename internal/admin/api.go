@@ -29,6 +29,8 @@ type Node struct {
 	Name   string `json:"name"`
 	Addr   string `json:"addr"`
 	Weight int    `json:"weight"`
+	// Caveats say what cannot move between it and nodes of other versions.
+	Caveats []string `json:"caveats,omitempty"`
 }
 
 // Progress is how far a job has come. Total is 0 when unknown.
@@ -109,9 +111,16 @@ type checkRequest struct {
 
 func (checkRequest) validate() error { return nil }
 
+type restoreRequest struct {
+	mover.RestoreOptions
+}
+
+func (restoreRequest) validate() error { return nil }
+
 // moveRequest has its key in the query, as a resolveRequest does.
 type moveRequest struct {
 	Node string `json:"node"`
+	mover.Consent
 }
 
 func (r moveRequest) validate() error {

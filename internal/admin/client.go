@@ -70,9 +70,19 @@ func (c Client) Check(ctx context.Context, fix bool) (mover.CheckReport, error) 
 	return runJob[mover.CheckReport](ctx, c, "/v1/check", url.Values{}, checkRequest{fix})
 }
 
+// Restore serves again the copies that were set aside.
+func (c Client) Restore(ctx context.Context, o mover.RestoreOptions) (mover.AsideReport, error) {
+	return runJob[mover.AsideReport](ctx, c, "/v1/restore", url.Values{}, restoreRequest{o})
+}
+
+// Discard deletes them.
+func (c Client) Discard(ctx context.Context, dryRun bool) (mover.AsideReport, error) {
+	return runJob[mover.AsideReport](ctx, c, "/v1/discard", url.Values{}, dryRunRequest{dryRun})
+}
+
 // Move takes a key to a node, and returns where the key then lives.
-func (c Client) Move(ctx context.Context, key, node string) (pool.Location, error) {
-	return runJob[pool.Location](ctx, c, "/v1/move", url.Values{"key": {key}}, moveRequest{node})
+func (c Client) Move(ctx context.Context, key, node string, consent mover.Consent) (pool.Location, error) {
+	return runJob[pool.Location](ctx, c, "/v1/move", url.Values{"key": {key}}, moveRequest{node, consent})
 }
 
 // Resolve keeps one node's copy of a key, and returns where the key then lives.

@@ -22,6 +22,8 @@ func (s *Server) routes(metrics http.Handler) http.Handler {
 	v1.Handle("POST /v1/sweep", serveJob(s, wholePool, sweep))
 	v1.Handle("POST /v1/adopt", serveJob(s, wholePool, adopt))
 	v1.Handle("POST /v1/check", serveJob(s, wholePool, check))
+	v1.Handle("POST /v1/restore", serveJob(s, wholePool, restore))
+	v1.Handle("POST /v1/discard", serveJob(s, wholePool, discard))
 	v1.Handle("POST /v1/move", serveJob(s, oneKey, move))
 	v1.Handle("POST /v1/resolve", serveJob(s, oneKey, resolve))
 
@@ -66,7 +68,11 @@ func add(ctx context.Context, j job, r addRequest) (Node, error) {
 	if err != nil {
 		return Node{}, err
 	}
-	return Node(n), j.mover.Add(ctx, store.Node{Name: n.Name, Addr: n.Addr, Weight: n.Weight}, r.AddOptions)
+	record := store.Node{Name: n.Name, Addr: n.Addr, Weight: n.Weight}
+	if err := j.mover.Add(ctx, record, r.AddOptions); err != nil {
+		return Node{}, err
+	}
+	return Node{n.Name, n.Addr, n.Weight, j.mover.Caveats(ctx, record)}, nil
 }
 
 func drain(ctx context.Context, j job, r drainRequest) (mover.MoveReport, error) {
@@ -89,8 +95,16 @@ func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error
 	return j.mover.Check(ctx, r.Fix, j.progress)
 }
 
+func restore(ctx context.Context, j job, r restoreRequest) (mover.AsideReport, error) {
+	return j.mover.Restore(ctx, r.RestoreOptions, j.progress)
+}
+
+func discard(ctx context.Context, j job, r dryRunRequest) (mover.AsideReport, error) {
+	return j.mover.Discard(ctx, r.DryRun, j.progress)
+}
+
 func move(ctx context.Context, j job, r moveRequest) (pool.Location, error) {
-	if err := j.mover.Move(ctx, j.key, r.Node); err != nil {
+	if err := j.mover.Move(ctx, j.key, r.Node, r.Consent); err != nil {
 		return pool.Location{}, err
 	}
 	return j.pool.Locate(ctx, j.key)

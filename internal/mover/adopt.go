@@ -162,6 +162,6 @@ func (t *tenure) setRing(recording bool, conns []*node.Conn) error {
 			n.Ring = ""
 		}
 	}
-	t.testify(nodes, nodes)
+	t.spread(nodes, nodes)
 	return t.announce(store.Update{Nodes: nodes, Barrier: all})
 }

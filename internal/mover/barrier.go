@@ -17,12 +17,39 @@ func (t *tenure) announce(u store.Update) error {
 	if err != nil {
 		return err
 	}
-	return t.barrier(seq, u.Barrier)
+	j, err := t.journal()
+	if err != nil {
+		return err
+	}
+	return t.barrier(seq, u.Barrier, j)
+}
+
+// awaitRecord logs an update and waits for the proxies, for work that destroys nothing.
+func (t *tenure) awaitRecord(u store.Update) error {
+	u.Announce = true
+	seq, err := t.lease.Apply(t.ctx, u)
+	if err != nil {
+		return err
+	}
+	return t.awaitProxies(seq, u.Barrier)
 }
 
 // barrier returns once no command routed before log position seq can still
 // run on the given nodes: each proxy has said so, or has been fenced there.
-func (t *tenure) barrier(seq uint64, nodes []uint32) error {
+// Their seals get the position first, so that a proxy that dials can see what it has yet to apply.
+func (t *tenure) barrier(seq uint64, nodes []uint32, j *journal) error {
+	for _, id := range nodes {
+		if n, live := t.lease.Nodes.ByID(id); live {
+			if err := t.advance(n, seq, j.on(id)); err != nil {
+				return err
+			}
+		}
+	}
+	return t.awaitBarrier(seq, nodes)
+}
+
+// awaitBarrier is the second half of barrier.
+func (t *tenure) awaitBarrier(seq uint64, nodes []uint32) error {
 	if err := t.awaitProxies(seq, nodes); err != nil {
 		return err
 	}
@@ -40,7 +67,7 @@ func (t *tenure) awaitProxies(seq uint64, nodes []uint32) error {
 		if err != nil {
 			return err
 		}
-		maps.DeleteFunc(t.fenced, func(p store.Proxy, _ map[uint32]bool) bool { return !slices.Contains(proxies, p) })
+		maps.DeleteFunc(t.fenced, func(p store.Proxy, _ map[string]bool) bool { return !slices.Contains(proxies, p) })
 		silent := slices.DeleteFunc(proxies, func(p store.Proxy) bool { return p.Acked >= seq || t.fencedOn(p, nodes) })
 		if len(silent) == 0 {
 			return nil
@@ -57,7 +84,10 @@ func (t *tenure) awaitProxies(seq uint64, nodes []uint32) error {
 // fencedOn holds until the proxy registers again, which it must do before it uses a new connection.
 func (t *tenure) fencedOn(p store.Proxy, nodes []uint32) bool {
 	done := t.fenced[p]
-	return done != nil && !slices.ContainsFunc(nodes, func(id uint32) bool { return !done[id] })
+	return done != nil && !slices.ContainsFunc(nodes, func(id uint32) bool {
+		n, _ := t.lease.Nodes.ByID(id)
+		return !done[n.Addr]
+	})
 }
 
 // fence closes the proxies' connections on every node that answers, and fails
@@ -69,10 +99,10 @@ func (t *tenure) fence(proxies []store.Proxy, needed []uint32) error {
 			return !t.NoFence && name.Role == node.Data && slices.ContainsFunc(proxies, func(p store.Proxy) bool { return p.Name == name.Owner })
 		})
 	})
-	done := map[uint32]bool{}
+	done := map[string]bool{}
 	for i, n := range live {
 		if errs[i] == nil {
-			done[n.ID] = true
+			done[n.Addr] = true
 		} else if slices.Contains(needed, n.ID) {
 			return fmt.Errorf("fencing silent proxy %s: %w", proxies[0].Name, errs[i])
 		}

@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"hash/crc32"
 	"slices"
+	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -17,8 +17,6 @@ type CheckReport struct {
 	Scanned int64 `json:"scanned"` // keys
 	Fixed   int64 `json:"fixed"`
 	Findings
-
-	recorded map[store.Unit]bool // by this check
 }
 
 // Problems counts the findings that still stand.
@@ -26,30 +24,45 @@ func (r CheckReport) Problems() (n int64) {
 	for _, count := range r.Counts {
 		n += count
 	}
-	return n - r.Fixed
+	return n - r.Fixed - r.Counts[Kept]
 }
 
-// Check compares every node with the directory. With fix it records orphans,
-// and deletes strays and duplicates; conflicts are left for Resolve.
+// checker compares nodes with the directory.
+type checker struct {
+	*Mover
+	fix      Kind // what strays are set aside as; empty to change nothing
+	report   *CheckReport
+	progress Progress
+	recorded map[store.Unit]bool // by this check
+}
+
+// Check compares every node with the directory. With fix it records orphans, and takes strays
+// and duplicates out of service. Keys that still have two values are left for Resolve.
 func (m *Mover) Check(ctx context.Context, fix bool, progress Progress) (CheckReport, error) {
 	var report CheckReport
 	nodes, err := m.topology(ctx)
 	if err != nil {
 		return report, err
 	}
+	k := &checker{Mover: m, report: &report, progress: progress}
+	if fix {
+		k.fix = Kept
+		if err := m.EndConflicts(ctx); err != nil { // a node that is down is reported below
+			m.Logger.Warn("units in conflict could not be compared again", "cause", err)
+		}
+	}
 	for _, n := range nodes.Live() {
 		c, err := m.look(ctx, n)
+		if err == nil {
+			if _, _, err = m.judge(c, n, nodes); err != nil {
+				c.Close()
+			}
+		}
 		if err != nil {
 			report.add(Finding{Kind: Unavailable, Node: n.Name, Detail: err.Error()})
 			continue
 		}
-		err = m.inspect(ctx, n, c, fix, &report, progress)
-		if err == nil {
-			err = m.collisions(n, c, &report)
-		}
-		if err == nil && fix {
-			err = m.vouch(ctx, n, c.RunID)
-		}
+		err = k.checkNode(ctx, n, c)
 		if c.Close(); err != nil {
 			return report, onNode(n, err)
 		}
@@ -57,106 +70,68 @@ func (m *Mover) Check(ctx context.Context, fix bool, progress Progress) (CheckRe
 	return report, nil
 }
 
-// Clean opens a dirty node to new keys again. A restart may have brought back
-// keys that had moved away or been deleted, so it is checked and fixed first.
-func (m *Mover) Clean(ctx context.Context, name string) error {
-	nodes, err := m.topology(ctx)
-	if err != nil && !errors.Is(err, ErrAdopting) {
+func (k *checker) checkNode(ctx context.Context, n store.Node, c *node.Conn) error {
+	if err := k.inspect(ctx, n, c); err != nil {
 		return err
 	}
-	n, _ := nodes.Named(name)
-	if !n.Live() {
-		return nil
+	if err := k.collisions(n, c, k.report); err != nil {
+		return err
 	}
-	c, err := m.look(ctx, n)
+	if k.fix != "" && c.RunID != n.RunID {
+		if err := k.vouch(ctx, n, c); err != nil {
+			return err
+		}
+	}
+	return scanAside(c, func(copies []asideCopy) error {
+		for _, found := range copies {
+			when := time.UnixMilli(found.at).UTC().Format(time.RFC3339)
+			k.report.add(Finding{Kind: found.kind, Key: found.key, Node: n.Name, Detail: "since " + when})
+		}
+		return nil
+	})
+}
+
+// inspect examines every key of a node.
+func (k *checker) inspect(ctx context.Context, n store.Node, c *node.Conn) error {
+	return scan(c, func(keys []string) error {
+		k.report.Scanned += int64(len(keys))
+		k.progress("checking keys", k.report.Scanned, 0)
+		return k.examine(ctx, n, c, keys)
+	})
+}
+
+// examine takes the lease only to look again at keys that seem out of place.
+func (k *checker) examine(ctx context.Context, n store.Node, c *node.Conn, keys []string) error {
+	entries, err := k.store.Peek(ctx, k.units(keys))
 	if err != nil {
 		return err
 	}
-	defer c.Close()
-	if c.RunID == n.RunID {
+	var suspects []string
+	for i, e := range entries {
+		if e.Node != n.ID || e.Mark == store.Conflicted {
+			suspects = append(suspects, keys[i])
+		}
+	}
+	if len(suspects) == 0 {
 		return nil
 	}
-	if n.Ring != "" { // the ring alone says which keys are served
-		return m.vouch(ctx, n, c.RunID)
-	}
-	var found, fixed CheckReport
-	quiet := func(string, int64, int64) {}
-	if err := m.inspect(ctx, n, c, false, &found, quiet); err != nil {
-		return onNode(n, err)
-	}
-	// Two nodes that traded addresses look like this, and a fix would empty both.
-	if foreign := found.Counts[Stray] + found.Counts[Duplicate]; 2*foreign > found.Scanned {
-		return fmt.Errorf("%d of the %d keys on node %s belong to other nodes; if %s is the right server, delete them with `ideaproxy check --fix`",
-			foreign, found.Scanned, n.Name, n.Addr)
-	}
-	if found.Problems() > 0 {
-		if err := m.inspect(ctx, n, c, true, &fixed, quiet); err != nil {
-			return onNode(n, err)
-		}
-		m.Logger.Warn("a restarted node held keys that the directory did not give it", "node", n.Name,
-			"recorded", fixed.Counts[Orphan], "deleted", fixed.Counts[Stray]+fixed.Counts[Duplicate])
-	}
-	return m.vouch(ctx, n, c.RunID)
-}
-
-// vouch records that a node held no strays under this run_id.
-func (m *Mover) vouch(ctx context.Context, n store.Node, runID string) error {
-	return m.holdReady(ctx, func(t *tenure) (err error) {
-		if n, err = t.current(n); err != nil || n.RunID == runID {
-			return err
-		}
-		c, err := t.sameRun(n, runID)
+	return k.holdReady(ctx, func(t *tenure) error {
+		n, err := t.current(n)
 		if err != nil {
 			return err
 		}
-		if err := t.equip(n, c); err != nil {
-			return onNode(n, err)
-		}
-		// Proxies pass this barrier once their subscribers hear the node.
-		if err := t.announce(store.Update{Barrier: []uint32{n.ID}}); err != nil {
-			return err
-		}
-		n.RunID = runID
-		return t.setNode(n)
-	})
-}
-
-func (t *tenure) sameRun(n store.Node, runID string) (*node.Conn, error) {
-	c, err := t.conn(n)
-	if err == nil && c.RunID != runID {
-		err = errors.New("it restarted during the check")
-	}
-	return c, err
-}
-
-// inspect scans a node without the lease, and takes it only to look again at keys that seem out of place.
-func (m *Mover) inspect(ctx context.Context, n store.Node, c *node.Conn, fix bool, report *CheckReport, progress Progress) error {
-	return scan(c, func(keys []string) error {
-		entries, err := m.store.Peek(ctx, m.units(keys))
+		p, err := t.permit(n, c)
 		if err != nil {
 			return err
 		}
-		var suspects []string
-		for i, e := range entries {
-			if e.Node != n.ID || e.Mark == store.Conflicted {
-				suspects = append(suspects, keys[i])
-			}
-		}
-		report.Scanned += int64(len(keys))
-		progress("checking keys", report.Scanned, 0)
-		if len(suspects) == 0 {
-			return nil
-		}
-		return m.holdReady(ctx, func(t *tenure) error { return t.judge(n, c.RunID, suspects, fix, report) })
+		return k.classify(p, suspects)
 	})
 }
 
-// judge classifies keys while no entry can change, except from absent.
-func (t *tenure) judge(n store.Node, runID string, keys []string, fix bool, report *CheckReport) error {
-	if _, err := t.current(n); err != nil {
-		return err
-	}
-	c, err := t.sameRun(n, runID)
+// classify sorts keys into findings while no entry can change, except from absent.
+func (k *checker) classify(p permit, keys []string) error {
+	t, n := p.t, p.node
+	c, err := p.conn()
 	if err != nil {
 		return err
 	}
@@ -175,57 +150,71 @@ func (t *tenure) judge(n store.Node, runID string, keys []string, fix bool, repo
 		switch {
 		case !present[i]:
 		case e.Mark == store.Conflicted:
-			report.add(Finding{Kind: Conflict, Key: keys[i], Node: n.Name})
+			k.report.add(Finding{Kind: Conflict, Key: keys[i], Node: n.Name})
 		case e.Node == n.ID || (e.Mark == store.Moving && e.Arg == uint64(n.ID)):
 		case e.Node == 0:
-			report.add(Finding{Kind: Orphan, Key: keys[i], Node: n.Name})
+			k.report.add(Finding{Kind: Orphan, Key: keys[i], Node: n.Name})
 			orphans = append(orphans, store.Swap{Unit: units[i], New: store.Entry{Node: n.ID}})
 		default:
 			foreign[e.Node] = append(foreign[e.Node], keys[i])
 		}
 	}
-	var doomed []string
 	for id, keys := range foreign {
-		t.reportForeign(n, id, keys, report)
-		// An orphan on a second node was never reported as a stray, so nobody agreed to lose it.
-		doomed = append(doomed, slices.DeleteFunc(keys, func(key string) bool {
-			u, _ := t.unit(key)
-			return report.recorded[u]
-		})...)
+		if err := k.classifyForeign(p, c, id, keys); err != nil {
+			return err
+		}
 	}
-	if !fix {
+	if k.fix == "" {
 		return nil
 	}
-	if err := t.adoptOrphans(n, orphans); err != nil {
-		return err
-	}
-	if report.recorded == nil {
-		report.recorded = map[store.Unit]bool{}
-	}
-	for _, orphan := range orphans {
-		report.recorded[orphan.Unit] = true
-	}
-	report.Fixed += int64(len(orphans) + len(doomed))
-	return unlink(c, doomed)
+	return k.recordOrphans(t, n, orphans)
 }
 
-func (t *tenure) reportForeign(n store.Node, ownerID uint32, keys []string, report *CheckReport) {
-	owner, _ := t.lease.Nodes.ByID(ownerID)
-	var twice []bool
-	t.visit(t.ctx, store.Topology{owner}, func(_ int, c *node.Conn) (err error) {
-		twice, err = exist(c, keys) // an owner that is down makes them all strays
+// classifyForeign takes keys whose entries name another node. A fix deletes only those that the owner has just the same.
+func (k *checker) classifyForeign(p permit, c *node.Conn, ownerID uint32, keys []string) error {
+	owner, _ := p.t.lease.Nodes.ByID(ownerID)
+	verdicts := k.compare(p.t, c, owner, keys)
+	var same, different, strays []string
+	for i, key := range keys {
+		kind, list := Stray, &strays
+		switch verdicts[i] {
+		case keycopy.Same:
+			kind, list = Duplicate, &same
+		case keycopy.Different:
+			kind, list = Duplicate, &different
+		}
+		k.report.add(Finding{Kind: kind, Key: key, Node: p.node.Name, Detail: "its entry names " + owner.Name})
+		// An orphan on a second node was never reported as a stray, so nobody agreed to lose it.
+		if u, _ := k.unit(key); !k.recorded[u] {
+			*list = append(*list, key)
+		}
+	}
+	if k.fix == "" {
+		return nil
+	}
+	k.report.Fixed += int64(len(same) + len(different) + len(strays))
+	return cmp.Or(p.delete(same), p.setAside(Kept, different), p.setAside(k.fix, strays))
+}
+
+// compare returns a verdict for each key that the owner has too. An owner that is down has none.
+// Values are compared only for a fix, and else count as different.
+func (k *checker) compare(t *tenure, c *node.Conn, owner store.Node, keys []string) []keycopy.Verdict {
+	verdicts := make([]keycopy.Verdict, len(keys))
+	t.visit(t.ctx, store.Topology{owner}, func(_ int, other *node.Conn) error {
+		twice, err := exist(other, keys)
+		for i := 0; i < len(twice) && err == nil; i++ {
+			if twice[i] && k.fix == "" {
+				verdicts[i] = keycopy.Different
+			} else if twice[i] {
+				verdicts[i], err = keycopy.Equal(c, other, keys[i])
+			}
+		}
 		return err
 	})
-	for i, key := range keys {
-		kind := Stray
-		if i < len(twice) && twice[i] {
-			kind = Duplicate
-		}
-		report.add(Finding{Kind: kind, Key: key, Node: n.Name, Detail: "its entry names " + owner.Name})
-	}
+	return verdicts
 }
 
-func (t *tenure) adoptOrphans(n store.Node, orphans []store.Swap) error {
+func (k *checker) recordOrphans(t *tenure, n store.Node, orphans []store.Swap) error {
 	if len(orphans) == 0 {
 		return nil
 	}
@@ -238,37 +227,12 @@ func (t *tenure) adoptOrphans(n store.Node, orphans []store.Swap) error {
 	if slices.ContainsFunc(orphans, func(s store.Swap) bool { return !s.Done && s.Found.Node != n.ID }) {
 		return errors.New("a client claimed one of its orphans meanwhile; check again")
 	}
+	if k.recorded == nil {
+		k.recorded = map[store.Unit]bool{}
+	}
+	for _, orphan := range orphans {
+		k.recorded[orphan.Unit] = true
+	}
+	k.report.Fixed += int64(len(orphans))
 	return nil
-}
-
-// collisions finds plain keys that share a unit, in 16 bytes of memory a key.
-func (m *Mover) collisions(n store.Node, c *node.Conn, report *CheckReport) error {
-	type fingerprint struct {
-		unit store.Unit
-		sum  uint32 // tells another key from the same one seen twice
-	}
-	var prints []fingerprint
-	err := scan(c, func(keys []string) error {
-		for _, key := range keys {
-			if u, plain := m.unit(key); plain {
-				prints = append(prints, fingerprint{u, crc32.ChecksumIEEE([]byte(key))})
-			}
-		}
-		return nil
-	})
-	slices.SortFunc(prints, func(a, b fingerprint) int { return cmp.Compare(a.unit, b.unit) })
-	shared := map[store.Unit]bool{}
-	for i := 1; i < len(prints); i++ {
-		if prints[i].unit == prints[i-1].unit && prints[i].sum != prints[i-1].sum {
-			shared[prints[i].unit] = true
-		}
-	}
-	if err != nil || len(shared) == 0 {
-		return err
-	}
-	keys, err := m.scanFor(c, shared)
-	for _, key := range keys {
-		report.add(Finding{Kind: Collision, Key: key, Node: n.Name, Detail: "rename it before moving keys"})
-	}
-	return err
 }

@@ -1,6 +1,7 @@
 package mover
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -30,6 +31,7 @@ func (l *leveller) dispatch(from store.Node, parcels []parcel, list lister) erro
 			return err
 		}
 	}
+	var refusal error
 	for parcels = l.movable(from, parcels); len(parcels) > 0; {
 		if time.Since(l.measured) > time.Second { // clients are writing too
 			if err := l.measure(); err != nil {
@@ -38,13 +40,20 @@ func (l *leveller) dispatch(from store.Node, parcels []parcel, list lister) erro
 		}
 		to, room := l.route(from)
 		if to == nil && l.draining != "" {
-			return errors.New("no other node can take keys")
+			return cmp.Or(refusal, errors.New("no other node can take keys"))
 		}
 		if room <= 0 {
 			return errLevel
 		}
+		if refusal = checkRoom(to.node, to.room, parcels[0].bytes, l.Evict); refusal != nil {
+			if l.draining == "" {
+				return refusal
+			}
+			to.full = true
+			continue
+		}
 		var batch []parcel
-		if batch, parcels = l.pack(parcels, room); len(batch) == 0 {
+		if batch, parcels = l.pack(parcels, room, min(fits(to.room), batchBytes)); len(batch) == 0 {
 			continue
 		}
 		if err := l.carry(from, to, batch, list); err != nil {
@@ -91,7 +100,7 @@ func (m *Mover) address(ctx context.Context, parcels []parcel) error {
 
 // pack takes a batch that fits the room. A rebalance passes over a unit that
 // alone does not fit; a drain must take it.
-func (l *leveller) pack(parcels []parcel, room int64) (batch, rest []parcel) {
+func (l *leveller) pack(parcels []parcel, room, mostBytes int64) (batch, rest []parcel) {
 	var load, bytes int64
 	keys, most := 0, min(max(l.Rate/10, 1), moveUnits)
 	for i, p := range parcels {
@@ -99,7 +108,7 @@ func (l *leveller) pack(parcels []parcel, room int64) (batch, rest []parcel) {
 		switch {
 		case i == 0 && load > room && l.draining == "":
 			return nil, parcels[1:]
-		case i > 0 && (load > room || bytes > batchBytes || keys > most):
+		case i > 0 && (load > room || bytes > mostBytes || keys > most):
 			return parcels[:i], parcels[i:]
 		}
 	}
@@ -116,6 +125,7 @@ func (l *leveller) loadOf(p parcel) int64 {
 func (l *leveller) carry(from store.Node, to *Share, batch []parcel, list lister) error {
 	err := l.holdReady(l.ctx, func(t *tenure) error {
 		t.onMark = l.onMark
+		t.evict = l.Evict
 		keys, err := t.move(from, to.node, batch, list)
 		l.report.Moved += int64(len(keys))
 		return err
@@ -130,6 +140,9 @@ func (l *leveller) carry(from store.Node, to *Share, batch []parcel, list lister
 		}
 		if p.bytes > l.MaxBytes {
 			l.report.add(Finding{Kind: Oversized, Key: p.keys[0], Node: from.Name, Bytes: p.bytes})
+		}
+		if to.room.Free != node.Unlimited {
+			to.room.Free -= p.bytes
 		}
 		load := l.loadOf(p)
 		source.Load, to.Load, l.carried = source.Load-load, to.Load+load, l.carried+load

@@ -25,7 +25,13 @@ func (m *Mover) Drain(ctx context.Context, name string, o MoveOptions, progress 
 		if o.DryRun {
 			return MoveReport{}, nil
 		}
-		return MoveReport{}, m.hold(ctx, func(t *tenure) error { return t.leave(name, store.Retired) })
+		return MoveReport{}, m.hold(ctx, func(t *tenure) error {
+			// A silent proxy is fenced only on live nodes, and this one may still be taking its writes.
+			if err := t.awaitRecord(store.Update{}); err != nil {
+				return err
+			}
+			return t.leave(name, store.Retired)
+		})
 	}
 	l, err := m.newLeveller(ctx, o, name, progress)
 	if err != nil {
@@ -146,6 +152,12 @@ func (t *tenure) retire(n store.Node) error {
 	})
 	if err != nil {
 		return onNode(n, err)
+	}
+	if _, err := leaving(t.lease.Nodes, n.Name); err != nil {
+		return err
+	}
+	if err := t.carryAside(n); err != nil {
+		return err
 	}
 	return t.leave(n.Name, store.Retired)
 }

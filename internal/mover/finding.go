@@ -20,6 +20,9 @@ const (
 	Conflict  Kind = "conflict"  // a copy of a key that a rebuild found with different values
 	Collision Kind = "collision" // a plain key with the unit of another, which a move would strand
 
+	Aside Kind = "aside" // a copy that no other node has, taken out of service until an operator restores or discards it
+	Kept  Kind = "kept"  // the same, but the pool serves another value, or an operator's fix took it out; not a problem
+
 	OffRing   Kind = "off-ring"  // an adoption set aside a copy on a node that the ring does not give its key
 	Bystander Kind = "bystander" // a node has other clients, and one may be twemproxy
 )

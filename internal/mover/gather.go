@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -23,6 +24,8 @@ type Gather struct {
 	Keys     []string
 	Prefer   uint32 // the node to use if there is a choice, or 0
 	MaxBytes int64  // 0 is DefaultGatherBytes
+	// KeepTags is for a pool whose scripts use keys with loose tags: such a key stays beside the others with its tag.
+	KeepTags bool
 	// Then is called while the keys are together and no other mover can part them.
 	Then func()
 }
@@ -53,8 +56,10 @@ type pile struct {
 	node    store.Node
 	parcels []parcel
 	group   string // a key of a unit that is not plain, if there is one
+	tagged  string // or else one that shares a loose tag with another key there
 	bytes   int64
 	open    bool
+	room    node.Room
 }
 
 func (t *tenure) piles(keys []string) ([]*pile, error) {
@@ -87,6 +92,7 @@ func (t *tenure) piles(keys []string) ([]*pile, error) {
 }
 
 func (t *tenure) join(piles []*pile, g Gather) error {
+	var total int64
 	for _, p := range piles {
 		c, err := t.conn(p.node)
 		if err != nil {
@@ -99,9 +105,20 @@ func (t *tenure) join(piles []*pile, g Gather) error {
 			p.bytes += parcel.bytes
 		}
 		p.open = p.node.State == store.Active && c.RunID == p.node.RunID
+		total += p.bytes
+		if p.room, err = c.Room(); err != nil {
+			return onNode(p.node, err)
+		}
+		if g.KeepTags {
+			if err := p.findTagged(&census{naming: t.Naming, conn: c}); err != nil {
+				return onNode(p.node, err)
+			}
+		}
 	}
+	roomy := func(p *pile) bool { return total-p.bytes <= fits(p.room) }
 	slices.SortStableFunc(piles, func(a, b *pile) int {
-		return cmp.Or(first(a.group != "", b.group != ""), first(a.open, b.open),
+		return cmp.Or(first(a.group != "", b.group != ""), first(a.tagged != "", b.tagged != ""),
+			first(a.open, b.open), first(roomy(a), roomy(b)),
 			first(a.node.ID == g.Prefer, b.node.ID == g.Prefer), cmp.Compare(b.bytes, a.bytes))
 	})
 	target, others := piles[0], piles[1:]
@@ -109,13 +126,15 @@ func (t *tenure) join(piles []*pile, g Gather) error {
 		return Apart(fmt.Sprintf("%s and %s have different hash tags or pin_prefixes, on different nodes; give them the same one",
 			Printable(target.group), Printable(others[0].group)))
 	}
-	var bytes int64
-	for _, p := range others {
-		bytes += p.bytes
+	if others[0].tagged != "" {
+		return Apart(fmt.Sprintf("moving %s would part it from keys with the same text in braces, which scripts may need beside it; %s",
+			Printable(others[0].tagged), tagCure))
 	}
+	bytes := total - target.bytes
 	if limit := cmp.Or(g.MaxBytes, DefaultGatherBytes); bytes > limit {
 		return Apart(fmt.Sprintf("bringing the keys together would move %d bytes, and gather_max_bytes is %d; raise it, or give them one hash tag", bytes, limit))
 	}
+	t.evict = true // a full cache makes room for a command's keys as it does for its write
 	for _, p := range others {
 		for batch := range slices.Chunk(p.parcels, batchUnits) {
 			if _, err := t.move(p.node, target.node, batch, nil); err != nil {
@@ -131,6 +150,19 @@ func (t *tenure) join(piles []*pile, g Gather) error {
 		}
 	}
 	return t.swap(pins)
+}
+
+func (p *pile) findTagged(tags *census) error {
+	for _, parcel := range p.parcels {
+		shares, err := tags.sharesTag(parcel.keys[0])
+		if shares {
+			p.tagged = parcel.keys[0]
+		}
+		if shares || err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // first orders true before false.

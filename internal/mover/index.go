@@ -1,9 +1,9 @@
 package mover
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
-	"strings"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
@@ -31,10 +31,12 @@ type index struct {
 	closed bool   // to new units; it never reopens, or it would hold part of one
 	missed bool   // it turned a unit away during the scan
 	marker string // the key whose report is awaited, if any
+
+	trusted map[store.Unit]bool // the units whose keys were taken from here for a move
 }
 
 func (m *Mover) newIndex(c *node.Conn) (*index, error) {
-	x := &index{m: m, conn: c, groups: map[store.Unit][]string{}, seen: map[string]struct{}{}}
+	x := &index{m: m, conn: c, groups: map[store.Unit][]string{}, seen: map[string]struct{}{}, trusted: map[store.Unit]bool{}}
 	if n := m.Naming; n.Bits == 64 && n.HashTag == "" && len(n.PinPrefixes) == 0 { // there are no groups
 		return x, nil
 	}
@@ -84,7 +86,7 @@ func (x *index) add(key string) {
 		x.marker = ""
 	}
 	u, plain := x.m.unit(key)
-	if _, seen := x.seen[key]; seen || plain || strings.HasPrefix(key, store.KeyPrefix) {
+	if _, seen := x.seen[key]; seen || plain || reserved(key) {
 		return
 	}
 	if x.groups[u] == nil && (x.closed || len(x.seen) >= maxIndexed) {
@@ -113,6 +115,7 @@ func (x *index) list(src *node.Conn, units map[store.Unit]bool) (keys []string, 
 	for u := range units {
 		keys = append(keys, x.groups[u]...)
 		delete(x.groups, u)
+		x.trusted[u] = true
 	}
 	return keys, nil
 }
@@ -125,7 +128,7 @@ redis.call('DEL', KEYS[1])`
 // catchUp writes a key of its own, and returns once the node has reported that write too.
 // A reply would prove nothing: with io-threads, it can overtake the reports of earlier writes.
 func (x *index) catchUp(src *node.Conn) error {
-	x.marker = x.m.reserved("marker:" + rand.Text())
+	x.marker = x.m.ownKey("marker:" + rand.Text())
 	if _, err := src.Do("EVAL", touchScript, "1", x.marker); err != nil {
 		return err
 	}
@@ -138,4 +141,21 @@ func (x *index) catchUp(src *node.Conn) error {
 		}
 	}
 	return errors.New("CLIENT TRACKING has stopped reporting its writes")
+}
+
+// verify scans the node again for keys of the units that have left on the index's word. Redis promises
+// that a scan finds them, and does not promise the order of its reports. Any that were left behind are set aside.
+func (x *index) verify(ctx context.Context, n store.Node) error {
+	if len(x.trusted) == 0 {
+		return nil
+	}
+	x.closed = true
+	keys, err := x.m.scanFor(x.conn, x.trusted)
+	if err != nil {
+		return onNode(n, err)
+	}
+	var report CheckReport
+	err = (&checker{Mover: x.m, fix: Aside, report: &report}).examine(ctx, n, x.conn, keys)
+	x.m.reportAside(n, report.Counts[Stray])
+	return err
 }

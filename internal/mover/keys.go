@@ -2,11 +2,10 @@ package mover
 
 import (
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
-	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 )
 
@@ -16,73 +15,35 @@ const (
 	cautiousChunk = 32 // if their sizes are unknown
 )
 
-// dumped is a key's value and the time it has left.
-type dumped struct {
-	key     string
-	payload string
-	expires time.Time // zero for never
+// maxServerPairs bounds what a mover remembers of which servers read each other's dumps.
+const maxServerPairs = 10_000
+
+// copier asks, once for each pair of servers, whether the destination reads the source's format.
+func (t *tenure) copier(src, dst *node.Conn, chunk int) (keycopy.Copier, error) {
+	pair := [2]string{src.RunID, dst.RunID}
+	dumps, known := t.dumps[pair]
+	if !known {
+		var err error
+		if dumps, err = keycopy.Readable(src, dst); err != nil {
+			return keycopy.Copier{}, err
+		}
+		if len(t.dumps) >= maxServerPairs {
+			clear(t.dumps)
+		}
+		t.dumps[pair] = dumps
+	}
+	return keycopy.Copier{Src: src, Dst: dst, Dumps: dumps, Chunk: chunk, OnRead: func() { t.reached(Dumped) }}, nil
 }
 
-// dump reads keys, leaving out those that are gone.
-func dump(c *node.Conn, keys []string) ([]dumped, error) {
-	for _, key := range keys {
-		c.Send("DUMP", key)
-		c.Send("PTTL", key)
-	}
-	replies, err := c.ReceiveN(2 * len(keys))
+// copyKeys copies keys over any that the destination has, and returns those that existed once its replicas have them.
+func (t *tenure) copyKeys(src, dst *node.Conn, keys []string, chunk int) ([]string, error) {
+	copier, err := t.copier(src, dst, chunk)
 	if err != nil {
 		return nil, err
 	}
-	now, out := time.Now(), make([]dumped, 0, len(keys))
-	for i, key := range keys {
-		if d, ok := newDumped(key, replies[2*i].Text, replies[2*i+1].Int, now); ok {
-			out = append(out, d)
-		}
-	}
-	return out, nil
-}
-
-// newDumped takes a PTTL of 0 for gone, like -2: to RESTORE, 0 means for ever.
-func newDumped(key string, payload []byte, pttl int64, now time.Time) (dumped, bool) {
-	d := dumped{key: key, payload: string(payload)}
-	if pttl > 0 {
-		d.expires = time.UnixMilli(now.UnixMilli() + pttl) // a Duration ends at 292 years
-	}
-	return d, payload != nil && (pttl > 0 || pttl == -1)
-}
-
-// restore queues the RESTORE of d, with what is now left of its time.
-func (d dumped) restore(c *node.Conn, options ...string) {
-	ttl := int64(0)
-	if !d.expires.IsZero() {
-		ttl = max(d.expires.UnixMilli()-time.Now().UnixMilli(), 1)
-	}
-	args := append(make([]string, 0, 5), "RESTORE", d.key, strconv.FormatInt(ttl, 10), d.payload)
-	c.Send(append(args, options...)...)
-}
-
-// copyKeys copies keys, chunk at a time, and returns those that existed.
-// One node restores a chunk while the other dumps the next.
-func (m *Mover) copyKeys(src, dst *node.Conn, keys []string, chunk int) ([]string, error) {
-	copied, restoring := make([]string, 0, len(keys)), 0
-	for part := range slices.Chunk(keys, chunk) {
-		values, err := dump(src, part)
-		if err != nil {
-			return nil, err
-		}
-		m.reached(Dumped)
-		if _, err := dst.ReceiveN(restoring); err != nil {
-			return nil, err
-		}
-		for _, d := range values {
-			d.restore(dst, "REPLACE")
-			copied = append(copied, d.key)
-		}
-		if restoring, err = len(values), dst.Flush(); err != nil {
-			return nil, err
-		}
-	}
-	if _, err := dst.ReceiveN(restoring); err != nil {
+	copier.Replace = true
+	copied, _, err := copier.Copy(keys)
+	if err != nil {
 		return nil, err
 	}
 	return copied, replicate(dst)
@@ -103,15 +64,6 @@ func replicate(c *node.Conn) error {
 		err = fmt.Errorf("only %d of its %d replicas confirmed the copies within 2s", acked.Int, replicas)
 	}
 	return err
-}
-
-func unlink(c *node.Conn, keys []string) error {
-	for part := range slices.Chunk(keys, batchUnits) {
-		if _, err := c.Do(append([]string{"UNLINK"}, part...)...); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // weigh fills in the parcels' sizes, as the node estimates them.

@@ -23,6 +23,13 @@ type MoveOptions struct {
 	MaxBytes int64 `json:"max_bytes"` // a rebalance skips a larger unit and a drain warns of it; 0 is DefaultMaxBytes
 	Pinned   bool  `json:"pinned"`    // rebalance only: move gathered units too
 	Force    bool  `json:"force"`     // drain only: drop the node and its keys without contacting it
+	Consent
+}
+
+// Consent lets a move do what would otherwise stop it.
+type Consent struct {
+	Evict     bool `json:"evict"`      // fill a node that then evicts keys
+	SplitTags bool `json:"split_tags"` // part keys with the same text in braces, in a pool without that hash_tag
 }
 
 // MoveReport is the outcome of a rebalance or a drain.
@@ -69,7 +76,10 @@ func (m *Mover) newLeveller(ctx context.Context, o MoveOptions, draining string,
 		}
 	}
 	l.report.Nodes = l.shares
-	return l, err
+	if err != nil {
+		return l, err
+	}
+	return l, l.checkPlan()
 }
 
 // Rebalance levels the active nodes. Only what is over a node's share leaves it.

@@ -158,9 +158,8 @@ func TestADrainIntoAFullNodeFailsLosesNothingAndResumes(t *testing.T) {
 	p.Fill(0, 500)
 	full := p.Add("--maxmemory", "1")
 	_, err := p.Drain(0, mover.MoveOptions{})
-	wantError(t, err, "OOM")
+	wantError(t, err, "node n1 has no room")
 	p.Verify(0, 500)
-	p.AwaitState(0, "draining")
 
 	full.Client.ConfigSet(t.Context(), "maxmemory", "0")
 	must(p.Drain(0, mover.MoveOptions{}))
@@ -190,18 +189,6 @@ func TestTheNodesRememberTheTopologyWhenAllElseIsLost(t *testing.T) {
 	rig.Nodes[0].Kill()
 	rig.Directory.Restart()
 	rig.Start().Verify(0, 300) // from a config that lists n0 and not n2
-}
-
-func TestACopyOfANodeDoesNotLeadToTheOriginalsPool(t *testing.T) {
-	t.Parallel()
-	original := proxytest.New(t, 1)
-	original.Start().Add()
-	staging := proxytest.New(t, 1)
-	staging.Config.Servers[0].Addr = redistest.NewRelay(t, original.Nodes[0].Addr).Addr
-	staging.Options.Tuning.NoFence = true
-	if nodes := staging.Start().Pool().Status(t.Context()).Nodes; len(nodes) != 1 {
-		t.Errorf("%+v", nodes)
-	}
 }
 
 func TestANodeThatDiesInMidRebalanceIsReported(t *testing.T) {

@@ -2,7 +2,6 @@ package mover
 
 import (
 	"cmp"
-	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -14,6 +13,15 @@ type cursor struct {
 	at   string // empty before the first page
 	// ahead has the node find each page while the last is being used. Nothing else may use conn meanwhile.
 	ahead bool
+	match string // a glob, which may also select reserved keys
+}
+
+func (c *cursor) ask() {
+	args := []string{"SCAN", cmp.Or(c.at, "0"), "COUNT", "1000"}
+	if c.match != "" {
+		args = append(args, "MATCH", c.match)
+	}
+	c.conn.Send(args...)
 }
 
 func (c *cursor) done() bool { return c.at == "0" }
@@ -21,21 +29,21 @@ func (c *cursor) done() bool { return c.at == "0" }
 // page returns the next keys, without those of a directory that shares the server.
 func (c *cursor) page() ([]string, error) {
 	if c.at == "" || !c.ahead {
-		c.conn.Send("SCAN", cmp.Or(c.at, "0"), "COUNT", "1000")
+		c.ask()
 	}
 	reply, err := c.conn.Receive()
 	if err != nil {
 		return nil, err
 	}
 	if c.at = string(reply.Elems[0].Text); c.ahead && !c.done() {
-		c.conn.Send("SCAN", c.at, "COUNT", "1000")
+		c.ask()
 		if err := c.conn.Flush(); err != nil {
 			return nil, err
 		}
 	}
 	keys := make([]string, 0, len(reply.Elems[1].Elems))
 	for _, elem := range reply.Elems[1].Elems {
-		if key := string(elem.Text); !strings.HasPrefix(key, store.KeyPrefix) {
+		if key := string(elem.Text); c.match != "" || !reserved(key) {
 			keys = append(keys, key)
 		}
 	}

@@ -1,13 +1,15 @@
 package mover
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -28,6 +30,9 @@ type AddOptions struct {
 func (m *Mover) Add(ctx context.Context, n store.Node, o AddOptions) error {
 	n.State = store.Active
 	err := m.hold(ctx, func(t *tenure) error {
+		if err := t.leaveFormerAddresses(); err != nil {
+			return err
+		}
 		old, _ := t.lease.Nodes.Named(n.Name)
 		switch {
 		case t.lease.Nodes.Ring() != "":
@@ -37,19 +42,31 @@ func (m *Mover) Add(ctx context.Context, n store.Node, o AddOptions) error {
 		case !old.Live() && len(t.lease.Nodes.Live()) >= maxNodes:
 			return fmt.Errorf("a pool has at most %d nodes", maxNodes)
 		}
+		if !old.Live() || old.Addr != n.Addr {
+			if err := t.visit(t.ctx, store.Topology{n}, func(_ int, c *node.Conn) error { return c.Probe() })[0]; err != nil {
+				return err
+			}
+		}
 		c, err := t.conn(n)
 		if err != nil {
 			return err
 		}
 		if old.Live() {
 			n.RunID = old.RunID
-		} else if err := cmp.Or(c.CanFence(), vacant(c)); err != nil {
+			n.OldSeal = old.OldSeal
+		}
+		if err := t.checkNewcomer(old, n, c); err != nil {
 			return onNode(n, err)
 		}
-		if o.DryRun {
+		switch {
+		case o.DryRun:
 			return nil
+		case old.Live() && old.Addr == n.Addr:
+			return t.setNode(n)
+		case old.Live():
+			return t.changeAddress(n)
 		}
-		return t.setNode(n)
+		return t.admit(n)
 	})
 	if err != nil || o.DryRun {
 		return err
@@ -58,6 +75,58 @@ func (m *Mover) Add(ctx context.Context, n store.Node, o AddOptions) error {
 		return err
 	}
 	return nil
+}
+
+// checkNewcomer fails unless the server can be node n, whose record was old.
+func (t *tenure) checkNewcomer(old, n store.Node, c *node.Conn) error {
+	if !old.Live() {
+		return vacant(c)
+	}
+	if _, verdict, err := t.judge(c, n, t.lease.Nodes); verdict == seal.Misplaced {
+		return err
+	}
+	return nil
+}
+
+// admit seals an empty server, and only then makes it a node: another pool's seal would keep it from being served.
+func (t *tenure) admit(n store.Node) (err error) {
+	if t.lease.Ready && t.lease.Format != store.Unguarded {
+		if n.OldSeal, _, err = t.seal(n, t.lease.Nodes); err != nil {
+			return err
+		}
+	}
+	return t.setNode(n)
+}
+
+// Caveats returns what cannot move between a server and those of the pool that run another version, as far as they answer.
+func (m *Mover) Caveats(ctx context.Context, n store.Node) (caveats []string) {
+	state, err := m.store.State(ctx, 0)
+	if err != nil {
+		return nil
+	}
+	c, err := m.look(ctx, n)
+	if err != nil {
+		return nil
+	}
+	defer c.Close()
+	var mu sync.Mutex // guards c too
+	seen := map[string]bool{c.Server: true}
+	m.visit(ctx, state.Nodes.Live(), func(_ int, other *node.Conn) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if seen[other.Server] {
+			return nil
+		}
+		seen[other.Server] = true
+		for _, pair := range [][2]*node.Conn{{other, c}, {c, other}} {
+			if caveat, err := keycopy.Limits(pair[0], pair[1]); err == nil && caveat != "" {
+				caveats = append(caveats, caveat)
+			}
+		}
+		return nil
+	})
+	slices.Sort(caveats)
+	return caveats
 }
 
 func vacant(c *node.Conn) error {
@@ -109,19 +178,29 @@ func (m *Mover) Readmit(ctx context.Context, n store.Node) error {
 		if n, _ = t.lease.Nodes.Named(n.Name); n.State != store.Ejected {
 			return nil
 		}
-		c, err := t.conn(n)
-		if err != nil {
-			return err
-		}
-		// Writes sent before the ejection may still be waiting in its sockets.
-		if err := c.Fence(func(name node.Name) bool { return name.Role == node.Data }); err != nil {
-			return onNode(n, err)
-		}
-		if err := Flush(c, "ASYNC"); err != nil {
-			return onNode(n, err)
-		}
-		t.Logger.Info("an ejected node is back, empty", "node", n.Name)
-		n.State, n.RunID = store.Active, "" // dirty, until it has been given the pool's scripts
-		return t.setNode(n)
+		return t.readmit(n)
 	})
+}
+
+func (t *tenure) readmit(n store.Node) error {
+	c, err := t.conn(n)
+	if err != nil {
+		return err
+	}
+	// The address may have passed to another pool's server, or to a copy of one of our other nodes.
+	s, verdict, err := t.judge(c, n, t.lease.Nodes)
+	if verdict == seal.Misplaced || s.Owner != nil && s.Owner.Pool != t.Identity.Pool || err != nil && s.Owner == nil {
+		return onNode(n, err)
+	}
+	// Writes sent before the ejection may still be waiting in its sockets.
+	if err := c.Fence(func(name node.Name) bool { return name.Role == node.Data }); err != nil {
+		return onNode(n, err)
+	}
+	if err := (permit{t, n, c.RunID}).flush(); err != nil {
+		return err
+	}
+	t.Logger.Info("an ejected node is back, empty", "node", n.Name)
+	n.State = store.Active
+	n.RunID = "" // dirty, until it has been given the pool's scripts
+	return t.admit(n)
 }

@@ -1,8 +1,6 @@
 package mover
 
 import (
-	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -29,29 +27,21 @@ type parcel struct {
 // can add any. A nil lister stands for plain units, whose one key is known.
 type lister func(c *node.Conn, units map[store.Unit]bool) ([]string, error)
 
-// journal is the move in progress. It is stored in the directory.
-type journal struct {
-	From      uint32       `json:"from"`
-	To        uint32       `json:"to"`
-	FromRun   string       `json:"from_run"`
-	ToRun     string       `json:"to_run"`
-	Units     []store.Unit `json:"units"`
-	Keys      [][]byte     `json:"keys"`      // one a unit; none if they must be found by a scan
-	Committed bool         `json:"committed"` // the copies on To win
-}
-
-func (j *journal) encode() []byte {
-	text, _ := json.Marshal(j) // numbers and strings cannot fail
-	return text
-}
-
 // move takes parcels from one node to another, and returns the keys it copied.
 // A parcel whose entry has changed since it was read stays where it is.
 func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]string, error) {
 	if err := t.settle(); err != nil {
 		return nil, err
 	}
-	src, dst, err := t.ends(from, to)
+	source, src, err := t.permitNow(from)
+	if err != nil {
+		return nil, err
+	}
+	to, dst, err := t.destination(to)
+	if err != nil {
+		return nil, err
+	}
+	room, err := t.askDestination(src, dst, to, parcels)
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +77,7 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 		parcels[i].moved = marks[i].Done
 	}
 	t.reached(Marked)
-	if err := t.barrier(seq, ends); err != nil {
+	if err := t.barrier(seq, ends, j); err != nil {
 		return nil, err
 	}
 	t.reached(Quiet)
@@ -99,6 +89,11 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	if keys, err = t.copyKeys(src, dst, keys, int(min(batchBytes/2/largest+1, copyChunk))); err != nil {
 		return nil, fmt.Errorf("copying from %s to %s: %w", from.Name, to.Name, err)
 	}
+	if !t.evict {
+		if err := checkEvictions(to, dst, room); err != nil {
+			return nil, err
+		}
+	}
 	t.reached(Copied)
 
 	j.Committed = true
@@ -107,33 +102,53 @@ func (t *tenure) move(from, to store.Node, parcels []parcel, list lister) ([]str
 	}
 	t.Tally.Moved.Add(int64(len(keys)))
 	t.reached(Committed)
+	if err := t.advance(to, seq, nil); err != nil {
+		return nil, err
+	}
 	if _, err := dst.Do("PING"); err != nil { // a last chance to see that it restarted
 		return nil, onNode(to, err)
 	}
-	if err := unlink(src, keys); err != nil {
-		return nil, onNode(from, err)
+	if err := source.delete(keys); err != nil {
+		return nil, err
+	}
+	if err := t.advance(source.node, seq, nil); err != nil {
+		return nil, err
 	}
 	t.reached(Deleted)
 	return keys, t.unmark(marks, to.ID)
 }
 
-func (t *tenure) ends(from, to store.Node) (src, dst *node.Conn, err error) {
-	if from, err = t.current(from); err != nil {
-		return nil, nil, err
-	}
-	if to, err = t.current(to); err != nil {
-		return nil, nil, err
+// destination returns a node's current record and its connection, if it may be given keys.
+func (t *tenure) destination(to store.Node) (store.Node, *node.Conn, error) {
+	to, err := t.current(to)
+	if err != nil {
+		return to, nil, err
 	}
 	if err := t.arriving(to); err != nil {
-		return nil, nil, err
+		return to, nil, err
 	}
-	if src, err = t.conn(from); err != nil {
-		return nil, nil, err
-	}
-	if dst, err = t.conn(to); err == nil && dst.RunID != to.RunID {
+	dst, err := t.conn(to)
+	if err == nil && dst.RunID != to.RunID {
 		err = onNode(to, ErrDirty)
 	}
-	return src, dst, err
+	return to, dst, err
+}
+
+// askDestination finds out, before any client has to wait, whether it has room and what format it reads.
+func (t *tenure) askDestination(src, dst *node.Conn, to store.Node, parcels []parcel) (node.Room, error) {
+	room, err := dst.Room()
+	if err != nil {
+		return room, onNode(to, err)
+	}
+	var bytes int64
+	for _, p := range parcels {
+		bytes += p.bytes
+	}
+	if err := checkRoom(to, room, bytes, t.evict); err != nil {
+		return room, err
+	}
+	_, err = t.copier(src, dst, 0)
+	return room, onNode(to, err)
 }
 
 // keys lists the keys of the units that did get marked.
@@ -169,70 +184,4 @@ func (t *tenure) unmark(marks []store.Swap, winner uint32) error {
 	}
 	_, err := t.lease.Apply(t.ctx, store.Update{Swaps: swaps[last:], Journal: []byte{}})
 	return err
-}
-
-// Recover finishes what a dead or failed mover left: a rebuild, or a move.
-func (m *Mover) Recover(ctx context.Context) error {
-	return m.hold(ctx, func(t *tenure) error {
-		if !t.lease.Ready {
-			return t.rebuild()
-		}
-		return t.settle()
-	})
-}
-
-// settle completes the journal's move if it was committed, and undoes it if not.
-func (t *tenure) settle() error {
-	if len(t.lease.Journal) == 0 {
-		return nil
-	}
-	var j journal
-	if err := json.Unmarshal(t.lease.Journal, &j); err != nil {
-		return fmt.Errorf("the directory's journal is damaged; delete the pool's meta key to rebuild: %w", err)
-	}
-	entries, err := t.store.Peek(t.ctx, j.Units)
-	if err != nil {
-		return err
-	}
-	marks := make([]store.Swap, len(entries))
-	for i, e := range entries {
-		marks[i] = store.Swap{Unit: j.Units[i], New: e, Done: e.Mark == store.Moving}
-	}
-	to, toLive := t.lease.Nodes.ByID(j.To)
-	winner, loser := j.From, j.To
-	if j.Committed && toLive {
-		winner, loser = j.To, j.From
-	}
-	if n, live := t.lease.Nodes.ByID(loser); live {
-		if err := t.discard(&j, marks, n, to); err != nil {
-			return fmt.Errorf("an interrupted move cannot be settled yet: %w", err)
-		}
-	}
-	t.Logger.Info("settled an interrupted move", "units", len(j.Units), "completed", winner == j.To)
-	return t.unmark(marks, winner)
-}
-
-// discard deletes the losing copies.
-func (t *tenure) discard(j *journal, marks []store.Swap, loser, to store.Node) error {
-	c, err := t.conn(loser)
-	if err != nil {
-		return err
-	}
-	keys, err := j.keys(c, marks, t.scanFor)
-	if err != nil {
-		return onNode(loser, err)
-	}
-	if loser.ID == j.From {
-		dst, err := t.conn(to)
-		if err != nil {
-			return err
-		}
-		// The winner restarted, and may have lost what it was given. Nobody has written since.
-		if dst.RunID != j.ToRun && c.RunID == j.FromRun {
-			if _, err := t.copyKeys(c, dst, keys, cautiousChunk); err != nil {
-				return err
-			}
-		}
-	}
-	return onNode(loser, unlink(c, keys))
 }

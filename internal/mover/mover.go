@@ -9,11 +9,13 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -29,8 +31,10 @@ type Options struct {
 	Name      string // of this proxy
 	Naming    store.Naming
 	Dialer    node.Dialer
-	Bytes     bool // level bytes rather than keys
-	CacheKeys int  // bounds the memory of a rebuild or an adoption
+	Identity  seal.Identity
+	Former    []string // generations that this proxy has seen its directory lose
+	Bytes     bool     // level bytes rather than keys
+	CacheKeys int      // bounds the memory of a rebuild or an adoption
 	Logger    *slog.Logger
 	Tally     *Tally
 	Board     Board
@@ -74,14 +78,18 @@ const (
 	Committed Step = "committed"
 	Deleted   Step = "deleted"
 
-	HalfDone    Step = "halfDone"    // a large batch is partly marked, or partly unmarked
-	Listed      Step = "listed"      // a node was scanned for the keys of its groups
-	SweepMarked Step = "sweepMarked" // dead entries are marked, and not yet dropped
-	Scanned     Step = "scanned"     // a rebuild recorded a batch of units
+	HalfDone       Step = "halfDone"       // a large batch is partly marked, or partly unmarked
+	Listed         Step = "listed"         // a node was scanned for the keys of its groups
+	SweepScanned   Step = "sweepScanned"   // a sweep has scanned the nodes, and marked nothing yet
+	SweepMarked    Step = "sweepMarked"    // dead entries are marked, and not yet dropped
+	SweepRescanned Step = "sweepRescanned" // it has scanned them again
+	Scanned        Step = "scanned"        // a rebuild recorded a batch of units
 )
 
 // Progress is told how far a job has come. Total is 0 when unknown.
 type Progress func(stage string, done, total int64)
+
+func quiet(string, int64, int64) {}
 
 // Mover works on one generation of a directory. It is safe for concurrent use.
 type Mover struct {
@@ -90,9 +98,10 @@ type Mover struct {
 	life  context.Context // outlives any one job, so that cancelling a job does not tear a batch
 	stop  context.CancelFunc
 
-	turn   chan struct{}         // held through a tenure; guards the fields below
-	idle   map[string]*node.Conn // by address, between tenures
-	fenced map[store.Proxy]map[uint32]bool
+	turn   chan struct{}                   // held through a tenure; guards the fields below
+	idle   map[string]*node.Conn           // by address, between tenures
+	fenced map[store.Proxy]map[string]bool // on which addresses
+	dumps  map[[2]string]bool              // whether the second run id restores what the first dumps
 }
 
 // New returns a Mover, which does nothing until asked.
@@ -103,7 +112,10 @@ func New(s *store.Store, o Options) *Mover {
 	if o.LeaseTTL == 0 {
 		o.LeaseTTL = 3 * time.Second
 	}
-	m := &Mover{Options: o, store: s, turn: make(chan struct{}, 1), idle: map[string]*node.Conn{}, fenced: map[store.Proxy]map[uint32]bool{}}
+	m := &Mover{
+		Options: o, store: s, turn: make(chan struct{}, 1),
+		idle: map[string]*node.Conn{}, fenced: map[store.Proxy]map[string]bool{}, dumps: map[[2]string]bool{},
+	}
 	m.life, m.stop = context.WithCancel(context.Background())
 	return m
 }
@@ -173,6 +185,16 @@ func (m *Mover) visit(ctx context.Context, nodes store.Topology, f func(i int, c
 	return errs
 }
 
+// reachable returns the nodes that answer, finding out for all of them at once.
+func (t *tenure) reachable(nodes store.Topology) (up store.Topology) {
+	for i, err := range t.visit(t.ctx, nodes, func(int, *node.Conn) error { return nil }) {
+		if err == nil {
+			up = append(up, nodes[i])
+		}
+	}
+	return up
+}
+
 func onNode(n store.Node, err error) error {
 	if err == nil {
 		return nil
@@ -189,5 +211,7 @@ func sleep(ctx context.Context, d time.Duration) error {
 	}
 }
 
-// reserved returns the name of one of the pool's own keys, which clients cannot use.
-func (m *Mover) reserved(name string) string { return store.KeyPrefix + m.Dialer.Pool + "}:" + name }
+// ownKey returns the name of one of the pool's own keys, which clients cannot use.
+func (m *Mover) ownKey(name string) string { return store.KeyPrefix + m.Dialer.Pool + "}:" + name }
+
+func reserved(key string) bool { return strings.HasPrefix(key, store.KeyPrefix) }

@@ -10,7 +10,7 @@ import (
 
 // Move takes a key, with the rest of its unit, to the named node. It pins the
 // unit there, so that a rebalance leaves it.
-func (m *Mover) Move(ctx context.Context, key, name string) error {
+func (m *Mover) Move(ctx context.Context, key, name string, consent Consent) error {
 	nodes, err := m.topology(ctx)
 	if err != nil {
 		return err
@@ -39,18 +39,31 @@ func (m *Mover) Move(ctx context.Context, key, name string) error {
 	}
 	defer c.Close()
 	var list lister
-	if !plain && from.ID != to.ID {
-		x, err := m.indexOf(c, u)
-		if err != nil {
+	x := &index{}
+	switch {
+	case from.ID == to.ID:
+	case !plain:
+		if x, err = m.indexOf(c, u); err != nil {
 			return onNode(from, err)
 		}
 		p[0].keys, list = x.groups[u], x.list
 		m.reached(Listed)
+	case !consent.SplitTags:
+		if err := (&census{naming: m.Naming, conn: c}).check(p); err != nil {
+			return onNode(from, err)
+		}
 	}
 	if err := weigh(c, p); err != nil {
 		return onNode(from, err)
 	}
-	return m.holdReady(ctx, func(t *tenure) error { return t.moveOne(from, to, p[0], list) })
+	err = m.holdReady(ctx, func(t *tenure) error {
+		t.evict = consent.Evict
+		return t.moveOne(from, to, p[0], list)
+	})
+	if err != nil {
+		return err
+	}
+	return x.verify(ctx, from)
 }
 
 var errMeanwhile = errors.New("the key is being moved by another job; try again")

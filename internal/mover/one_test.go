@@ -20,7 +20,7 @@ func TestMoveTakesOneUnitAndPinsIt(t *testing.T) {
 	}
 	p.Add()
 	move := func(key, name string) error {
-		return p.Pool().Operate(func(m *mover.Mover) error { return m.Move(t.Context(), key, name) })
+		return p.Pool().Operate(func(m *mover.Mover) error { return m.Move(t.Context(), key, name, mover.Consent{}) })
 	}
 	wantError(t, move("plain", "n9"), `no active node named "n9"`)
 	wantError(t, move("absent", "n1"), "no key absent")

@@ -30,10 +30,10 @@ func (l *leveller) pass(from store.Node) (missed bool, err error) {
 		l.reached(Listed)
 		err = l.sendGroups(x, from)
 	}
-	if errors.Is(err, errLevel) {
-		return false, nil
+	if err != nil && !errors.Is(err, errLevel) {
+		return false, err
 	}
-	return x.missed, err
+	return x.missed && err == nil, x.verify(l.ctx, from)
 }
 
 // sendPlain moves one batch while it finds and weighs the next.
@@ -41,6 +41,7 @@ func (l *leveller) sendPlain(x *index, from store.Node) (err error) {
 	sending, failed := errgroup.WithContext(l.ctx)
 	sending.SetLimit(1)
 	var found []parcel
+	tags := &census{naming: l.Naming, conn: x.conn}
 	for c := (&cursor{conn: x.conn}); err == nil && failed.Err() == nil && (!c.done() || len(found) > 0); {
 		if !c.done() && len(found) < moveUnits {
 			found, err = x.page(c, found)
@@ -49,6 +50,11 @@ func (l *leveller) sendPlain(x *index, from store.Node) (err error) {
 		batch := slices.Clip(found[:min(len(found), moveUnits)])
 		if found, err = found[len(batch):], weigh(x.conn, batch); err != nil {
 			break
+		}
+		if !l.SplitTags {
+			if err = tags.check(batch); err != nil {
+				break
+			}
 		}
 		// The node has time to spare while the directory marks, and none before.
 		marking := make(chan struct{})

@@ -233,7 +233,7 @@ func TestRaceAnOldSnapshotDoesNotReviveAMovedKey(t *testing.T) {
 	moved, c := rig.KeyOn(1), p.Dial()
 	c.Want("DEL "+moved, ":1")
 	rig.Nodes[0].Restart()
-	redistest.Eventually(t, "the strays to go", func() bool { return rig.Nodes[0].Client.DBSize(t.Context()).Val() == 50 })
+	redistest.Eventually(t, "the strays to go", func() bool { return len(rig.Nodes[0].Client.Keys(t.Context(), "key:*").Val()) == 50 })
 	p.AwaitState(0, "active")
 	must(p.Drain(1, mover.MoveOptions{}))
 	c.Want("GET "+moved, "$-1")
@@ -319,7 +319,7 @@ func TestRaceAMoveIsNotCommittedUntilReplicasHaveIt(t *testing.T) {
 	p.Fill(0, 10)
 	to := p.Add("--repl-diskless-sync-delay", "0")
 	host, port, _ := strings.Cut(to.Addr, ":")
-	replica := redistest.Start(t, "--replicaof", host, port)
+	replica := redistest.StartLike(t, to, "--replicaof", host, port)
 	redistest.Eventually(t, "the replica", func() bool {
 		return strings.Contains(node.Info(to.Client.Info(t.Context(), "replication").Val()).Field("slave0"), "state=online")
 	})

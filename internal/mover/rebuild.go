@@ -1,12 +1,9 @@
 package mover
 
 import (
-	"fmt"
 	"maps"
-	"slices"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -17,27 +14,21 @@ func (t *tenure) rebuild() error {
 	if err := t.recall(); err != nil {
 		return err
 	}
-	nodes := slices.Clone(t.lease.Nodes)
+	nodes, err := t.takeOver(started.Add(t.Patience))
+	if err != nil {
+		return err
+	}
 	cursors := map[uint32]*cursor{}
 	var total int64
-	for i, n := range nodes {
-		if !n.Live() {
-			continue
+	// On a ring the keys are where it says, and adopting them is the operator's choice.
+	for _, n := range nodes.Live() {
+		if n.Ring != "" {
+			break
 		}
-		c, err := t.conn(n)
-		if err != nil {
-			return fmt.Errorf("the rebuild needs every node; drop one that is gone for good with `ideaproxy node drain --force`: %w", err)
-		}
-		if err := t.fenceOlder(c, started.Add(t.Patience)); err != nil {
-			return onNode(n, err)
-		}
+		c := t.conns[n.Addr]
 		load, err := c.Load()
 		if err != nil {
 			return onNode(n, err)
-		}
-		// On a ring the keys are where it says, and adopting them is the operator's choice.
-		if nodes[i].RunID = c.RunID; nodes.Ring() != "" {
-			continue
 		}
 		reader, err := t.look(t.ctx, n)
 		if err != nil {
@@ -60,7 +51,9 @@ func (t *tenure) rebuild() error {
 	if err != nil {
 		return err
 	}
-	t.testify(nodes, nodes.Live())
+	if err := t.vouchAll(nodes); err != nil {
+		return err
+	}
 	if _, err := t.lease.Apply(t.ctx, store.Update{Nodes: nodes, Ready: true}); err != nil {
 		return err
 	}
@@ -122,27 +115,6 @@ func (t *tenure) scanInTurns(nodes store.Topology, cursors map[uint32]*cursor, t
 	return done, nil
 }
 
-// fenceOlder kills the connections of earlier generations. Running proxies
-// close theirs when their commands are done, so it gives them until the deadline.
-func (t *tenure) fenceOlder(c *node.Conn, deadline time.Time) error {
-	for start := time.Now(); !t.NoFence; {
-		ids, err := c.Find(func(name node.Name) bool {
-			sameRing := name.Generation == "" && t.lease.Nodes.Ring() != "" // a proxy with no directory may serve beside us
-			return name.Role != node.Control && name.Generation != t.store.Generation() && !sameRing
-		})
-		if err != nil {
-			return err
-		}
-		if len(ids) == 0 || time.Now().After(deadline) {
-			return c.Kill(ids...)
-		}
-		if err := sleep(t.ctx, backoff(start)); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // record gives a node the units of these keys, and merges those that another node has already.
 func (t *tenure) record(n store.Node, keys []string) error {
 	swaps := make([]store.Swap, len(keys))
@@ -163,7 +135,14 @@ func (t *tenure) record(n store.Node, keys []string) error {
 		if !live {
 			continue // in conflict already, with a node since dropped
 		}
-		conflicts, err := t.merge(n, owner, keys)
+		p, _, err := t.permitNow(n)
+		if err != nil {
+			return err
+		}
+		conflicts, err := t.merge(p, owner, keys)
+		if err == nil {
+			conflicts, err = t.settleByMove(p, owner, conflicts)
+		}
 		if err != nil {
 			return err
 		}

@@ -19,6 +19,9 @@ type Share struct {
 
 	node   store.Node
 	weight int64 // 0 for the node being drained
+	bytes  int64 // of its data
+	room   node.Room
+	full   bool // it had no room for a unit
 }
 
 func (s Share) excess() int64 { return s.Load - s.Target }
@@ -33,22 +36,27 @@ func (l *leveller) measure() error {
 	nodes = slices.DeleteFunc(nodes, func(n store.Node) bool {
 		return n.State != store.Active && (n.State != store.Draining || n.Name != l.draining)
 	})
-	loads := make([]node.Load, len(nodes))
+	loads, rooms := make([]node.Load, len(nodes)), make([]node.Room, len(nodes))
 	errs := l.visit(l.ctx, nodes, func(i int, c *node.Conn) (err error) {
 		if c.RunID != nodes[i].RunID && nodes[i].Name != l.draining {
 			return ErrDirty
 		}
-		loads[i], err = c.Load()
+		if loads[i], err = c.Load(); err == nil {
+			rooms[i], err = c.Room()
+		}
 		return err
 	})
 	var shares []Share
 	for i, n := range nodes {
-		s := Share{Name: n.Name, Load: loads[i].Keys, node: n, weight: int64(n.Weight)}
+		s := Share{Name: n.Name, Load: loads[i].Keys, node: n, weight: int64(n.Weight), bytes: loads[i].Bytes, room: rooms[i]}
 		if l.Bytes {
 			s.Load = loads[i].Bytes
 		}
 		if n.Name == l.draining {
 			s.weight = 0
+		}
+		if l.Evict && s.room.Evicts() {
+			s.room.Free = node.Unlimited
 		}
 		switch {
 		case errs[i] == nil:
@@ -91,6 +99,36 @@ func setTargets(shares []Share) {
 	}
 }
 
+// checkPlan fails if the nodes cannot hold what they are to be given, by the mean size of what is to leave.
+// A drain can send one node's share to the others.
+func (l *leveller) checkPlan() error {
+	var leaving, load, free float64
+	var tightest *Share
+	for i, s := range l.shares {
+		if s.excess() > 0 && (l.draining == "" || s.Name == l.draining) {
+			leaving += float64(s.bytes) * float64(s.excess()) / float64(s.Load)
+			load += float64(s.excess())
+		} else if s.Name != l.draining && (tightest == nil || s.room.Free < tightest.room.Free) {
+			tightest = &l.shares[i]
+		}
+		if s.Name != l.draining {
+			free += float64(s.room.Free)
+		}
+	}
+	if l.draining != "" {
+		if tightest != nil && leaving > free {
+			return noRoom(tightest.node, tightest.room, int64(leaving-free)+tightest.room.Free)
+		}
+		return nil
+	}
+	for _, s := range l.shares {
+		if due := leaving * float64(-s.excess()) / max(load, 1); due > float64(s.room.Free) {
+			return noRoom(s.node, s.room, int64(due))
+		}
+	}
+	return nil
+}
+
 func (l *leveller) share(name string) *Share {
 	if i := slices.IndexFunc(l.shares, func(s Share) bool { return s.Name == name }); i >= 0 {
 		return &l.shares[i]
@@ -101,7 +139,7 @@ func (l *leveller) share(name string) *Share {
 // route returns the node furthest under its share, and how much should go there from the given one.
 func (l *leveller) route(from store.Node) (to *Share, room int64) {
 	for i := range l.shares {
-		if s := &l.shares[i]; s.Name != from.Name && (to == nil || s.excess() < to.excess()) {
+		if s := &l.shares[i]; s.Name != from.Name && !s.full && (to == nil || s.excess() < to.excess()) {
 			to = s
 		}
 	}

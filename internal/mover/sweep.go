@@ -40,10 +40,11 @@ type sweeper struct {
 	nodes    store.Topology
 	id       uint64
 
-	conns   map[uint32]*node.Conn
-	found   map[uint32][]store.Unit // by the latest scan, sorted
-	pending []store.Swap
-	marked  []suspect // in the order of the walk, which is the quickest to write
+	conns     map[uint32]*node.Conn
+	found     map[uint32][]store.Unit // by the latest scan, sorted
+	pending   []store.Swap
+	conflicts map[store.Unit]bool
+	marked    []suspect // in the order of the walk, which is the quickest to write
 }
 
 // suspect is a marked entry.
@@ -88,10 +89,15 @@ func (m *Mover) Sweep(ctx context.Context, dryRun bool, progress Progress) (repo
 	if nodes, err = m.topology(ctx); err != nil {
 		return report, err
 	}
+	conflicts := map[store.Unit]bool{}
 	for rest := nodes.Live(); len(rest) > 0 && err == nil; {
-		s := &sweeper{Mover: m, ctx: ctx, dryRun: dryRun, progress: progress, report: &report, nodes: nodes, id: rand.Uint64N(1 << 40)}
+		s := &sweeper{Mover: m, ctx: ctx, dryRun: dryRun, progress: progress, report: &report, nodes: nodes, id: rand.Uint64N(1 << 40), conflicts: conflicts}
 		rest = s.take(rest)
+		s.reached(SweepScanned)
 		err = s.run(len(rest) == 0)
+	}
+	if err == nil && !dryRun && report.Counts[Unavailable] == 0 {
+		_, err = m.reconcile(ctx, conflicts)
 	}
 	return report, err
 }
@@ -151,6 +157,9 @@ func (s *sweeper) run(dropVoid bool) error {
 	err := s.store.Walk(s.ctx, func(u store.Unit, e store.Entry) error {
 		swap := store.Swap{Unit: u, Old: e}
 		switch {
+		case e.Mark == store.Conflicted && len(s.conflicts) < maxConflicts:
+			s.conflicts[u] = true
+			return nil
 		case e.Mark == store.Moving || e.Mark == store.Conflicted || s.has(e.Node, u):
 			return nil
 		case s.conns[e.Node] != nil:
@@ -182,14 +191,8 @@ func (s *sweeper) mark() error {
 		s.report.Dropped += int64(len(swaps))
 		return nil
 	}
-	barrier := map[uint32]bool{}
-	for _, swap := range swaps {
-		barrier[swap.New.Node] = true
-	}
-	delete(barrier, 0)
-	err := s.holdReady(s.ctx, func(t *tenure) error {
-		return t.announce(store.Update{Swaps: swaps, Barrier: slices.Collect(maps.Keys(barrier))})
-	})
+	// Waiting keeps the proxies within reach of the log. The barrier comes once, after the last marks.
+	err := s.holdReady(s.ctx, func(t *tenure) error { return t.awaitRecord(store.Update{Swaps: swaps}) })
 	for _, swap := range swaps {
 		if swap.Done && swap.New.Node == 0 {
 			s.report.Dropped++
@@ -200,39 +203,93 @@ func (s *sweeper) mark() error {
 	return err
 }
 
+// drop passes the barrier, scans again, and drops the entries that are still marked and still have no key.
+//
+// The lease is free during the scan, or every gather would wait for it. That is safe because a mover
+// takes off the mark of any unit that it gives a key, and a permit shows that the node is the one scanned.
 func (s *sweeper) drop() error {
 	if len(s.marked) == 0 {
 		return nil
 	}
+	if err := s.holdReady(s.ctx, s.quiesce); err != nil {
+		return err
+	}
 	s.reached(SweepMarked)
-	for id, c := range s.conns {
-		if err := s.list(id, c); err != nil {
+	for _, id := range nodesOf(s.marked) {
+		if err := s.list(id, s.conns[id]); err != nil {
 			n, _ := s.nodes.ByID(id)
 			return onNode(n, err)
 		}
 	}
+	s.reached(SweepRescanned)
 	for batch := range slices.Chunk(s.marked, sweepUnits) {
-		swaps := s.pending[:0]
-		for _, m := range batch {
-			swap := store.Swap{Unit: m.unit, Old: s.markOn(m.node, m.pinned)}
-			if s.has(m.node, m.unit) {
-				swap.New = store.Entry{Node: m.node, Pinned: m.pinned}
-			}
-			swaps = append(swaps, swap)
-		}
-		if err := s.holdReady(s.ctx, func(t *tenure) error {
-			_, err := t.lease.Apply(t.ctx, store.Update{Swaps: swaps})
+		if err := s.holdReady(s.ctx, func(t *tenure) error { return s.dropBatch(t, batch) }); err != nil {
 			return err
-		}); err != nil {
-			return err
-		}
-		for _, swap := range swaps {
-			if swap.Done && swap.New.Node == 0 {
-				s.report.Dropped++
-			}
 		}
 		s.progress("dropping entries", s.report.Dropped, 0)
 	}
 	s.marked = s.marked[:0]
 	return nil
+}
+
+// quiesce passes a barrier on the nodes of the marked entries. It leaves out those that are
+// no longer the servers scanned, or that refuse writes: their marks go with the next use or sweep.
+func (s *sweeper) quiesce(t *tenure) error {
+	j, err := t.journal()
+	if err != nil {
+		return err
+	}
+	seq, err := t.lease.Apply(t.ctx, store.Update{Announce: true, Barrier: nodesOf(s.marked)})
+	if err != nil {
+		return err
+	}
+	for _, id := range nodesOf(s.marked) {
+		n, _ := s.nodes.ByID(id)
+		_, err := t.permit(n, s.conns[id])
+		if err == nil {
+			err = t.advance(n, seq, j.on(id))
+		}
+		if err != nil {
+			s.report.add(Finding{Kind: Unavailable, Node: n.Name, Detail: err.Error()})
+			s.conns[id].Close()
+			delete(s.conns, id)
+			s.marked = slices.DeleteFunc(s.marked, func(m suspect) bool { return m.node == id })
+		}
+	}
+	return t.awaitBarrier(seq, nodesOf(s.marked))
+}
+
+func (s *sweeper) dropBatch(t *tenure, batch []suspect) (err error) {
+	held := permits{}
+	for _, id := range nodesOf(batch) {
+		n, _ := s.nodes.ByID(id)
+		if held[id], err = t.permit(n, s.conns[id]); err != nil {
+			return err
+		}
+	}
+	swaps := s.pending[:0]
+	for _, m := range batch {
+		swap := store.Swap{Unit: m.unit, Old: s.markOn(m.node, m.pinned)}
+		if s.has(m.node, m.unit) {
+			swap.New = store.Entry{Node: m.node, Pinned: m.pinned}
+		}
+		swaps = append(swaps, swap)
+	}
+	if err := t.dropEntries(swaps, held); err != nil {
+		return err
+	}
+	for _, swap := range swaps {
+		if swap.Done && swap.New.Node == 0 {
+			s.report.Dropped++
+		}
+	}
+	return nil
+}
+
+func nodesOf(marked []suspect) []uint32 {
+	ids := map[uint32]bool{}
+	for _, m := range marked {
+		ids[m.node] = true
+	}
+	return slices.Sorted(maps.Keys(ids))
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -19,6 +20,9 @@ type tenure struct {
 	ctx    context.Context
 	conns  map[string]*node.Conn // by address
 	onMark func()                // or nil
+	evict  bool                  // a move's destination may evict keys to make room
+
+	interrupted map[string]*seal.Move // in a rebuild: the moves that the seals record, by their source's run id
 }
 
 // hold runs f as the pool's one mover. ctx bounds only the wait for the lease.
@@ -118,7 +122,10 @@ func (t *tenure) conn(n store.Node) (*node.Conn, error) {
 		err = t.distinct(n, c)
 	}
 	if err == nil {
-		err = onNode(n, c.Fence(func(other node.Name) bool { return other.Role == node.Mover }))
+		err = onNode(n, t.checkSeal(n, c))
+	}
+	if err == nil {
+		err = onNode(n, c.Fence(func(other node.Name) bool { return other.Role == node.Mover && other != name }))
 	}
 	if err != nil {
 		c.Close()
@@ -151,15 +158,15 @@ func (t *tenure) current(n store.Node) (store.Node, error) {
 func (t *tenure) setNode(n store.Node) error {
 	next := t.lease.Nodes.With(n)
 	old, _ := t.lease.Nodes.Named(n.Name)
-	switch now, _ := next.Named(n.Name); {
-	case now.Revision == old.Revision:
-		t.testify(next, store.Topology{n}) // it restarted, and may have lost its note
+	now, _ := next.Named(n.Name)
+	switch {
+	case now == old:
 	case t.lease.Nodes.Ring() != "":
 		return ErrAdopting
 	case n.State == store.Retired && old.Live():
-		t.testify(next, t.lease.Nodes.Live())
+		t.spread(next, t.lease.Nodes.Live())
 	default:
-		t.testify(next, next.Live())
+		t.spread(next, next.Live())
 	}
 	return t.announce(store.Update{Nodes: next})
 }

@@ -2,9 +2,10 @@ package mover
 
 import (
 	"context"
+	"slices"
+	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -32,7 +33,7 @@ func (m *Mover) Everywhere(ctx context.Context, f func(*node.Conn) error) error 
 	})
 }
 
-// Flush empties a node's database, except for any directory that lives in it.
+// Flush empties a node's database, copies set aside included, except for any directory that lives in it.
 func Flush(c *node.Conn, options ...string) error {
 	for at := "0"; ; {
 		page, err := c.Do("SCAN", at, "MATCH", store.KeyPrefix+"*", "COUNT", "10000")
@@ -40,7 +41,7 @@ func Flush(c *node.Conn, options ...string) error {
 			return err
 		}
 		if len(page.Elems[1].Elems) > 0 {
-			return scan(c, func(keys []string) error { return unlink(c, keys) })
+			return flushByScan(c)
 		}
 		if at = string(page.Elems[0].Text); at == "0" {
 			_, err = c.Do(append([]string{"FLUSHDB"}, options...)...)
@@ -49,34 +50,8 @@ func Flush(c *node.Conn, options ...string) error {
 	}
 }
 
-// equip gives a new or restarted node the scripts and functions that the others have.
-func (t *tenure) equip(n store.Node, c *node.Conn) error {
-	scripts, err := t.store.Scripts(t.ctx)
-	if err != nil {
-		return err
-	}
-	for _, source := range scripts {
-		c.Send("SCRIPT", "LOAD", source)
-	}
-	if _, err := c.ReceiveN(len(scripts)); err != nil && !node.IsReply(err) {
-		return err
-	}
-	for _, donor := range t.lease.Nodes.Live() {
-		var functions resp.Value
-		if donor.ID == n.ID || t.visit(t.ctx, store.Topology{donor}, func(_ int, from *node.Conn) (err error) {
-			if err = ErrDirty; from.RunID == donor.RunID {
-				functions, err = from.Do("FUNCTION", "DUMP")
-			}
-			return err
-		})[0] != nil {
-			continue
-		}
-		// A node that cannot take them can still hold keys.
-		if _, err = c.Do("FUNCTION", "RESTORE", string(functions.Text), "REPLACE"); node.IsReply(err) {
-			t.Logger.Warn("a node did not take the pool's functions", "node", n.Name, "cause", err)
-			return nil
-		}
-		return err
-	}
-	return nil
+func flushByScan(c *node.Conn) error {
+	return (&cursor{conn: c, match: "*"}).each(func(keys []string) error {
+		return unlink(c, slices.DeleteFunc(keys, func(key string) bool { return reserved(key) && !strings.HasPrefix(key, asidePrefix) }))
+	})
 }

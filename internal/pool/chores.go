@@ -10,6 +10,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -25,15 +26,11 @@ func (p *Pool) StartChores() {
 	if p.stateless() {
 		return
 	}
-	p.chore("cannot finish a rebuild or a move", time.Second, func(v *View) error {
-		if !v.unattended {
-			return nil
-		}
-		if err := v.mover.Recover(p.ctx); err != nil {
-			return err
-		}
-		return p.sync()
-	})
+	p.active.Store(true)
+	p.forgetDoubt() // it may have been about the pool that this one has replaced
+	p.chore("cannot finish a rebuild or a move", time.Second, p.recover)
+	p.chore("cannot upgrade the directory", 5*time.Second, p.upgrader())
+	p.chore("a node's seal is out of date", 5*time.Second, p.reseal)
 	p.chore("cannot add a server of the config", 5*time.Second, p.reconciler())
 	p.chore("a restarted node takes no new keys yet", 30*time.Second, p.cleanNodes)
 	if p.Config.AutoEjectHosts {
@@ -45,6 +42,30 @@ func (p *Pool) StartChores() {
 	}
 }
 
+func (p *Pool) recover(v *View) error {
+	if !v.unattended && !mover.Relocating(v.topology) {
+		return nil
+	}
+	if !v.built { // a rebuild that has run for a second was not refused again
+		defer time.AfterFunc(time.Second, p.forgetDoubt).Stop()
+	}
+	err := v.mover.Recover(p.ctx)
+	if err == nil {
+		return p.sync()
+	}
+	if !v.built && errors.Is(err, seal.ErrNotOurs) {
+		p.vetted.Store(&finding{v.Generation, err})
+	}
+	return err
+}
+
+// mayChange reports whether a generation may be worked on. One that is only waiting
+// for nodes or for its upgrade may, since that work is what ends the wait.
+func (p *Pool) mayChange(v *View) bool {
+	doubt := p.doubt(v.Generation)
+	return !v.built || doubt == nil || errors.Is(doubt, errUndecided) || errors.Is(doubt, errUnverified)
+}
+
 // chore runs do at each new view and every little while. It backs off to maxWait while that fails.
 func (p *Pool) chore(complaint string, maxWait time.Duration, do func(*View) error) {
 	p.workers.Go(func() {
@@ -52,7 +73,7 @@ func (p *Pool) chore(complaint string, maxWait time.Duration, do func(*View) err
 		for wait := choreEvery; ; {
 			v := p.View()
 			var err error
-			if v.mover != nil {
+			if v.mover != nil && p.mayChange(v) {
 				err = do(v)
 			}
 			wake := v.over

@@ -15,6 +15,9 @@ import (
 // pollEvery is how soon a lost directory or a dead mover is noticed. The log itself is not polled.
 const pollEvery = 250 * time.Millisecond
 
+// maxFormer is how many of its lost generations a proxy remembers, to tell them from another directory's.
+const maxFormer = 16
+
 func (p *Pool) follow() {
 	for p.ctx.Err() == nil {
 		err := p.sync()
@@ -80,7 +83,10 @@ func directoryError(err error) error {
 }
 
 func (p *Pool) open(ctx context.Context, v *View, known store.Topology) (*store.Store, store.State, error) {
-	s, err := store.Open(ctx, p.directory, store.Options{Pool: p.Config.Name, Naming: p.Naming, Seed: p.seed(), Known: known})
+	s, err := store.Open(ctx, p.directory, store.Options{
+		Pool: p.Config.Name, Naming: p.Naming, Seed: p.seed(), Known: known,
+		Sealed: true, Database: p.Config.RedisDB,
+	})
 	if err != nil {
 		return nil, store.State{}, err
 	}
@@ -99,9 +105,10 @@ func (p *Pool) apply(old *View, s *store.Store, state store.State, ring *mover.R
 		p.reconciled.Store(true)
 	}
 	v := *old
-	v.Seq, v.Ready, v.unattended, v.entries = state.Seq, state.Ready && p.reconciled.Load(), state.Unattended, state.Entries
+	v.Seq, v.built, v.format, v.unattended, v.entries = state.Seq, state.Ready, state.Format, state.Unattended, state.Entries
+	v.Ready = v.built && p.reconciled.Load() && p.doubt(s.Generation()) == nil
 	moved := fresh || v.Seq != old.Seq
-	if !moved && v.Ready == old.Ready && v.unattended == old.unattended && v.entries == old.entries {
+	if !moved && v.Ready == old.Ready && v.format == old.format && v.unattended == old.unattended && v.entries == old.entries {
 		return
 	}
 	v.over = make(chan struct{})
@@ -167,10 +174,11 @@ func (p *Pool) layOut(old *Layout, s *store.Store, topology store.Topology) *Lay
 		if old.mover != nil {
 			p.Log.Warn("the directory was lost or replaced")
 			old.mover.Close(0)
+			p.former = append(slices.Clone(p.former[max(len(p.former)-maxFormer+1, 0):]), old.Generation)
 		}
 		l.mover = mover.New(s, mover.Options{
 			Name: p.name, Naming: p.Naming, Dialer: p.dialer, Bytes: p.Config.BalanceBytes, Logger: p.Log, Tuning: p.tuning,
-			CacheKeys: p.Config.CacheKeys, Tally: &p.tally, Board: &board{pool: p},
+			CacheKeys: p.Config.CacheKeys, Tally: &p.tally, Board: &board{pool: p}, Identity: p.identity, Former: p.former,
 		})
 	}
 	p.link(old, l, topology.Live())

@@ -36,7 +36,21 @@ func (p *Pool) persist(ctx context.Context, f func(*View) error) error {
 // Gather brings keys to one node.
 func (p *Pool) Gather(ctx context.Context, g mover.Gather) error {
 	g.MaxBytes = int64(p.Config.GatherMaxBytes)
+	g.KeepTags = p.looseTags.Load()
 	return p.persist(ctx, func(v *View) error { return v.mover.Gather(ctx, g) })
+}
+
+// NoteScriptKeys looks for a sign that scripts count on hash tags which the pool does not honour.
+func (p *Pool) NoteScriptKeys(keys [][]byte) {
+	if p.looseTags.Load() {
+		return
+	}
+	for _, key := range keys {
+		if _, loose := mover.LooseTag(p.Naming, key); loose && !p.looseTags.Swap(true) {
+			p.Log.Warn(`a script uses a key with braces, and the pool's hash_tag is not "{}"; keys that it does not declare may be on other nodes`,
+				"key", mover.Printable(string(key)))
+		}
+	}
 }
 
 // everywhere starts each try from the zero T, and folds every node into it.
@@ -81,13 +95,13 @@ func (p *Pool) Size(ctx context.Context) (int64, error) {
 	})
 }
 
-// sizeOf leaves out the pool's directory, if it shares the node.
+// sizeOf leaves out copies that are set aside, and the pool's directory if it shares the node.
 func (p *Pool) sizeOf(c *node.Conn) (int64, error) {
 	size, err := c.Do("EVAL", `
 		local size = redis.call('DBSIZE')
-		if redis.call('EXISTS', KEYS[1]) == 0 then return size end
+		if redis.call('EXISTS', KEYS[1], KEYS[2]) == 0 then return size end
 		return size - #redis.call('KEYS', ARGV[1])`,
-		"1", store.KeyPrefix+p.Config.Name+"}:meta", store.KeyPrefix+"*")
+		"2", store.KeyPrefix+p.Config.Name+"}:meta", mover.AsideFlag, store.KeyPrefix+"*")
 	return size.Int, err
 }
 
@@ -120,10 +134,17 @@ func (p *Pool) RandomKey(ctx context.Context) ([]string, error) {
 // Flush is FLUSHDB. The entries go with the next sweep, which is now if they are few.
 func (p *Pool) Flush(ctx context.Context, options []string) error {
 	_, err := everywhere(ctx, p, func(_ *struct{}, c *node.Conn) error { return mover.Flush(c, options...) })
-	if v := p.View(); err == nil && v.Ring == nil && v.entries <= flushSweeps {
-		if _, err := v.mover.Sweep(ctx, false, func(string, int64, int64) {}); err != nil {
-			p.Log.Warn("the sweep after a flush failed", "cause", err)
-		}
+	v := p.View()
+	if err != nil || v.Ring != nil {
+		return err
 	}
-	return err
+	if v.entries <= flushSweeps {
+		_, err = v.mover.Sweep(ctx, false, func(string, int64, int64) {})
+	} else {
+		err = v.mover.EndConflicts(ctx)
+	}
+	if err != nil {
+		p.Log.Warn("the sweep after a flush failed", "cause", err)
+	}
+	return nil
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -29,6 +30,7 @@ type Link struct {
 	idle       chan *node.Conn
 	health     atomic.Pointer[health]
 	caveat     atomic.Pointer[error] // why the node could not be fenced, if it came to that
+	seal       atomic.Pointer[sealReading]
 
 	mu        sync.Mutex
 	abandoned []Socket
@@ -53,6 +55,7 @@ type Socket struct {
 func (p *Pool) newLink(name, addr string) *Link {
 	k := &Link{pool: p, name: name, addr: addr, wake: newSignal(), idle: make(chan *node.Conn, idleCalls)}
 	k.health.Store(&health{deposed: func() bool { return false }})
+	k.seal.Store(&sealReading{})
 	k.ctx, k.cancel = context.WithCancel(p.ctx)
 	p.workers.Go(k.watch)
 	return k
@@ -107,7 +110,7 @@ func (k *Link) watch() {
 	}
 }
 
-// check kills abandoned connections, and pings.
+// check kills abandoned connections, pings, and reads the seal.
 func (k *Link) check(c *node.Conn) error {
 	k.mu.Lock()
 	abandoned := slices.Clone(k.abandoned)
@@ -138,6 +141,9 @@ func (k *Link) check(c *node.Conn) error {
 	k.mu.Unlock()
 	if k.answered(c); len(abandoned) > 0 {
 		k.pool.reopen()
+	}
+	if _, err := k.pool.readSeal(k.pool.View(), k, c); !node.IsReply(err) && !errors.Is(err, seal.ErrNewer) {
+		return err
 	}
 	return nil
 }
@@ -252,6 +258,7 @@ func (k *Link) Load(ctx context.Context) (load node.Load, err error) {
 // Connect opens a connection for clients' commands. It is named, then the
 // proxy registers, then it catches up with the log. So a mover either finds
 // the connection when it fences, or has its marks seen before the first command.
+// The seal is read last, so likewise a directory that takes the node over finds the connection, or is found.
 // The caller must route by a View taken after Connect returns.
 func (p *Pool) Connect(l *Layout, k *Link) (Socket, error) {
 	c, err := k.dial(node.Data, l.Generation)
@@ -259,7 +266,10 @@ func (p *Pool) Connect(l *Layout, k *Link) (Socket, error) {
 		k.Suspect()
 		return Socket{}, err
 	}
-	if err := p.register(l.store); err != nil {
+	if err = p.register(l.store); err == nil {
+		err = p.admit(l, k, c)
+	}
+	if err != nil {
 		c.Close()
 		return Socket{}, err
 	}

@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -17,6 +18,11 @@ func (p *Pool) Operate(job func(*mover.Mover) error) error {
 	}
 	if err := p.sync(); err != nil {
 		return err
+	}
+	if v := p.View(); v.built && p.doubt(v.Generation) != nil {
+		if err := p.vet(); err != nil && !errors.Is(err, errUndecided) { // the job may be to drop the silent node
+			return err
+		}
 	}
 	if err := job(p.View().mover); err != nil {
 		return err
@@ -100,6 +106,9 @@ func (s *NodeStatus) read(ctx context.Context, n *Node) {
 	s.Keys, s.Bytes = load.Keys, load.Bytes
 	if caveat := n.Link.caveat.Load(); caveat != nil {
 		s.Error = (*caveat).Error()
+	}
+	if refusal := n.Link.seal.Load().refusal; refusal != nil {
+		s.Error = refusal.Error()
 	}
 	if err != nil {
 		s.State, s.Error = "down", err.Error()

@@ -26,6 +26,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -49,6 +50,7 @@ type Pool struct {
 	ClientTLS *tls.Config // nil if clients speak plain text
 
 	name      string // of this proxy; new at each start
+	identity  seal.Identity
 	tuning    mover.Tuning
 	directory redis.UniversalClient
 	dialer    node.Dialer
@@ -71,6 +73,13 @@ type Pool struct {
 	mayPreload signal
 	histories  map[string]History // guarded by caching
 	reconciled atomic.Bool        // the config's servers have been offered to the topology
+	looseTags  atomic.Bool        // a script has declared a key with a loose tag
+	active     atomic.Bool        // its chores have started
+
+	vetting   sync.Mutex // one survey of the seals at a time
+	vetted    atomic.Pointer[finding]
+	suspicion signal
+	former    []string // generations that the directory has lost; guarded by syncing
 }
 
 // New returns a pool that is not yet running.
@@ -81,12 +90,14 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 		Naming:     store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits, PinPrefixes: cfg.PinPrefixes},
 		Patience:   cmp.Or(cfg.Timeout, defaultPatience),
 		Log:        cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
-		name:       url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]),
+		name:       url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]) + sealingSuffix,
 		tuning:     o.Tuning,
 		histories:  map[string]History{},
 		reack:      newSignal(),
 		mayPreload: newSignal(),
+		suspicion:  newSignal(),
 	}
+	p.identity = seal.Identity{Pool: cfg.Name, DB: cfg.RedisDB, Naming: seal.DescribeNaming(p.Naming), Directory: describeDirectory(cfg.Directory, host)}
 	var err error
 	if p.ClientTLS, err = cfg.ClientTLS.Listening(); err != nil {
 		return nil, fmt.Errorf("client_tls: %w", err)
@@ -109,7 +120,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 	return p, nil
 }
 
-// Start has the pool follow its directory. It fails only if the directory can never be used: one
+// Start has the pool follow its directory. It fails only if the directory or a node can never be used: one
 // that is merely down is waited for. Call Close either way.
 func (p *Pool) Start(followers []Follower) error {
 	p.followSentinels()
@@ -119,7 +130,11 @@ func (p *Pool) Start(followers []Follower) error {
 	if err := p.sync(); errors.Is(err, store.ErrRefused) {
 		return err
 	}
+	if err := p.probeNodes(); err != nil {
+		return err
+	}
 	p.workers.Go(p.follow)
+	p.workers.Go(p.vetWhenDue)
 	p.workers.Go(p.acknowledge)
 	p.workers.Go(p.preloadWhenDue)
 	p.workers.Go(func() { p.balancer.Run(p.ctx) })
@@ -170,6 +185,9 @@ func (p *Pool) Problem() error {
 	v := p.View()
 	if v.Ready {
 		return nil
+	}
+	if doubt := p.doubt(v.Generation); doubt != nil && (v.built || !errors.Is(doubt, store.ErrRebuilding)) {
+		return doubt
 	}
 	for _, n := range v.Nodes {
 		if err := n.Link.Err(); err != nil {

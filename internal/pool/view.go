@@ -14,8 +14,10 @@ const recentChanges = 32
 type View struct {
 	*Layout
 	Seq   uint64
-	Ready bool
+	Ready bool // built, believed, and has the config's servers
 
+	built      bool // the directory is not being rebuilt
+	format     store.Format
 	unattended bool
 	entries    int64
 	cache      *cache

@@ -10,6 +10,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -249,14 +250,43 @@ func TestANodeThatCannotFenceIsNamedEarly(t *testing.T) {
 			wantError(t, err, "node bad: it forbids CLIENT", cure)
 
 			rig.Config.Name, rig.Config.Servers[0].Addr = "beta", bad.Addr
-			p := rig.Launch()
-			rig.AwaitLog(`level=ERROR .* pool=beta node=n0 .*it forbids CLIENT`)
-			if n := p.Pool().Status(t.Context()).Nodes[0]; !strings.Contains(n.Error, cure) {
-				t.Errorf("the status is %+v", n)
-			}
-			if strings.HasSuffix(cure, "kill") {
-				p.Dial().Await("SET k v", "+OK")
-			}
+			_, err = proxy.Start(rig.Config, rig.Options)
+			wantError(t, err, "node n0: it forbids CLIENT", cure)
+		})
+	}
+}
+
+func TestANodeThatLosesItsRightToFenceServesOnAndSaysSo(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 1)
+	p := rig.Start()
+	tell(t, rig.Nodes[0], "ACL SETUSER default -client|kill")
+	rig.AwaitLog(`level=ERROR .* node=n0 .*it forbids CLIENT`)
+	if n := p.Pool().Status(t.Context()).Nodes[0]; !strings.Contains(n.Error, "+client|kill") {
+		t.Errorf("the status is %+v", n)
+	}
+	p.Dial().Await("SET k v", "+OK")
+}
+
+func TestAServerThatLacksSomethingIsRefusedAtTheStartAndByNodeAdd(t *testing.T) {
+	t.Parallel()
+	for missing, args := range map[string]string{
+		"MEMORY":       "--rename-command MEMORY hidden",
+		"RESTORE":      "--user default on nopass ~* &* +@all -restore",
+		"HELLO":        "--rename-command HELLO hidden",
+		"FUNCTION":     "--user default on nopass ~* &* +@all -function",
+		"cluster mode": "--cluster-enabled yes --cluster-port " + strings.TrimPrefix(redistest.FreeAddr(t), "127.0.0.1:"),
+	} {
+		t.Run(missing, func(t *testing.T) {
+			t.Parallel()
+			rig, bad := proxytest.New(t, 1), redistest.Start(t, strings.Fields(args)...)
+			err := rig.Start().Pool().Operate(func(m *mover.Mover) error {
+				return m.Add(t.Context(), store.Node{Name: "bad", Addr: bad.Addr, Weight: 1}, mover.AddOptions{DryRun: true})
+			})
+			wantError(t, err, "node bad: ", missing)
+			rig.Config.Servers = append(rig.Config.Servers, config.Server{Name: "bad", Addr: bad.Addr, Weight: 1})
+			_, err = proxy.Start(rig.Config, rig.Options)
+			wantError(t, err, "node bad: ", missing)
 		})
 	}
 }

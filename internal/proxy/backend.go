@@ -161,7 +161,7 @@ func nodeDown(b *backend, cause error) *hold {
 }
 
 func (l *loop) connect(b *backend) {
-	if b.open || b.dialing || b.retired || l.now < b.redialAt {
+	if b.open || b.dialing || b.retired || l.now < b.redialAt || b.node.FormerAddr != "" {
 		return
 	}
 	b.dialing = true

@@ -206,8 +206,26 @@ func (l *loop) follow(e store.Entry) (*backend, *hold) {
 		return nil, holdForMove
 	case b == nil && e.Node != 0:
 		return nil, holdForView
+	case b == nil:
+		return nil, l.connectedToPool()
 	}
 	return b, nil
+}
+
+// connectedToPool says why "absent" cannot be believed, or is nil. A proxy that is
+// connected to no node would not notice if another directory took them all over.
+func (l *loop) connectedToPool() *hold {
+	why := holdForAnyNode
+	for _, n := range l.view.Nodes {
+		b := l.backendOf(n.ID)
+		if b.open {
+			return nil
+		}
+		if h := l.usable(b); why == holdForAnyNode || h.until == untilPatience { // a dial under way is worth the wait
+			why = h
+		}
+	}
+	return why
 }
 
 func directoryHold(err error) *hold {

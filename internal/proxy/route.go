@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -27,6 +28,9 @@ var (
 // ago could be written elsewhere before the command runs.
 func (l *loop) route(c *client, claim bool, prefer *backend) (*backend, *hold) {
 	l.need = need{claim: claim, together: true}
+	if c.command.Kind == command.Script {
+		l.pool.NoteScriptKeys(l.keys)
+	}
 	var target *backend
 	var first store.Unit
 	absent, apart := false, false

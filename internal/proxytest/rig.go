@@ -294,5 +294,5 @@ func (p *Proxy) Check(fix bool) (report mover.CheckReport) {
 
 // Move takes a key's unit to node i.
 func (p *Proxy) Move(key string, i int) error {
-	return p.Pool().Operate(func(m *mover.Mover) error { return m.Move(p.rig.t.Context(), key, Name(i)) })
+	return p.Pool().Operate(func(m *mover.Mover) error { return m.Move(p.rig.t.Context(), key, Name(i), mover.Consent{}) })
 }

@@ -2,6 +2,7 @@ package seal
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -11,6 +12,9 @@ import (
 )
 
 const version = 1
+
+// ErrNewer is a seal that this release cannot read.
+var ErrNewer = errors.New("its seal is of a later release")
 
 // Each part is a library of its own, so that what is read at every dial,
 // and what is written at every barrier, stays small in a pool of any size.
@@ -28,15 +32,16 @@ type record struct {
 	Topology store.Topology `json:"topology,omitempty"`
 }
 
-func libraryName(c *node.Conn, part string) string {
-	return node.SealPrefix + strconv.Itoa(c.DB()) + "_" + part
-}
+func libraryName(db int, part string) string { return node.SealPrefix + strconv.Itoa(db) + "_" + part }
+
+// OwnerLibrary names the library that an operator deletes to free a database of its seal.
+func OwnerLibrary(db int) string { return libraryName(db, ownerPart) }
 
 func write(c *node.Conn, part string, r record) error {
 	r.Version = version
 	text, _ := json.Marshal(r) // strings and integers cannot fail, and a line end is escaped
 	// Redis refuses a library that has no function.
-	return c.LoadLibrary(fmt.Sprintf("#!lua name=%[1]s\n-- %[2]s\nredis.register_function('%[1]s', function() end)\n", libraryName(c, part), text))
+	return c.LoadLibrary(fmt.Sprintf("#!lua name=%[1]s\n-- %[2]s\nredis.register_function('%[1]s', function() end)\n", libraryName(c.DB(), part), text))
 }
 
 // read returns the records of the libraries that match a glob, without those that are damaged.
@@ -51,7 +56,7 @@ func read(c *node.Conn, pattern string) (records []record, err error) {
 		var r record
 		err := json.Unmarshal([]byte(text), &r)
 		if r.Version > version {
-			return nil, fmt.Errorf("its seal is of version %d and this release reads version %d; upgrade", r.Version, version)
+			return nil, fmt.Errorf("%w: version %d, and this one reads version %d; upgrade", ErrNewer, r.Version, version)
 		}
 		if err == nil {
 			records = append(records, r)
@@ -62,7 +67,7 @@ func read(c *node.Conn, pattern string) (records []record, err error) {
 
 // Read returns the seal of the connection's database.
 func Read(c *node.Conn) (s Seal, err error) {
-	records, err := read(c, libraryName(c, "["+ownerPart[:1]+barrierPart[:1]+"]*"))
+	records, err := read(c, libraryName(c.DB(), "["+ownerPart[:1]+barrierPart[:1]+"]*"))
 	for _, r := range records {
 		if r.Owner != nil {
 			s.Owner = r.Owner
@@ -76,7 +81,7 @@ func Read(c *node.Conn) (s Seal, err error) {
 
 // ReadTopology returns the topology that was stored with the owner, or nil.
 func ReadTopology(c *node.Conn) (store.Topology, error) {
-	records, err := read(c, libraryName(c, topologyPart))
+	records, err := read(c, libraryName(c.DB(), topologyPart))
 	if len(records) == 0 {
 		return nil, err
 	}
@@ -113,11 +118,18 @@ func Advance(c *node.Conn, b Barrier) error {
 	return err
 }
 
-// Break leaves a node without an owner, so that no directory is believed on its word.
-func Break(c *node.Conn) error { return remove(c, ownerPart) }
+// Disown notes that a ring has written to the node, which no generation of a directory knows.
+func Disown(c *node.Conn, o Owner) error {
+	const ring = "ring"
+	if o.Generation == ring {
+		return nil
+	}
+	o.Generation = ring
+	return write(c, ownerPart, record{Owner: &o})
+}
 
 func remove(c *node.Conn, part string) error {
-	found, err := c.Libraries(libraryName(c, part))
+	found, err := c.Libraries(libraryName(c.DB(), part))
 	if len(found) == 0 {
 		return err
 	}

@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -85,14 +84,6 @@ func (m *Move) Has(u store.Unit) bool {
 type Seal struct {
 	Owner   *Owner
 	Barrier *Barrier
-}
-
-// InUse reports whether the owner's proxies or movers are connected to the node.
-func (o *Owner) InUse(c *node.Conn) (bool, error) {
-	peers, err := c.Peers()
-	return slices.ContainsFunc(peers, func(p node.Peer) bool {
-		return p.Role != node.Control && p.Generation == o.Generation
-	}), err
 }
 
 func (o *Owner) String() string {

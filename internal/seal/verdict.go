@@ -3,6 +3,8 @@ package seal
 import (
 	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -77,7 +79,7 @@ func (e Expected) judgeOwn(o *Owner, n store.Node, runID string) (Verdict, error
 }
 
 func cure(o *Owner) string {
-	return fmt.Sprintf("correct the address, or if it is the right server run FUNCTION DELETE %s%d_%s there", node.SealPrefix, o.DB, ownerPart)
+	return fmt.Sprintf("correct the address, or if it is the right server run FUNCTION DELETE %s there", OwnerLibrary(o.DB))
 }
 
 // Position returns the log position of a generation's last barrier on the node, or 0.
@@ -89,11 +91,16 @@ func (s Seal) Position(generation string) uint64 {
 	return s.Barrier.Position
 }
 
-// RefuseInUse fails if the owner's proxies are connected to the node.
+// leavingTime is given to an owner's connections that have just been closed, as by a reload, to disappear.
+const leavingTime = 250 * time.Millisecond
+
+// RefuseInUse fails if the owner's proxies or movers are connected to the node.
 func (o *Owner) RefuseInUse(c *node.Conn) error {
-	inUse, err := o.InUse(c)
-	if inUse {
-		return fmt.Errorf("%w by %s, whose proxies are connected; give this proxy their settings, or stop them", ErrNotOurs, o)
+	for start := time.Now(); time.Since(start) < leavingTime; time.Sleep(leavingTime / 10) {
+		peers, err := c.Peers()
+		if !slices.ContainsFunc(peers, func(p node.Peer) bool { return p.Role != node.Control && p.Generation == o.Generation }) {
+			return err
+		}
 	}
-	return err
+	return fmt.Errorf("%w by %s, whose proxies are connected; give this proxy their settings, or stop them", ErrNotOurs, o)
 }
