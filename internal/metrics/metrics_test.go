@@ -142,8 +142,9 @@ func TestNamesAreConventionalAndDocumented(t *testing.T) {
 
 func TestANodeThatCannotBeFencedStillShowsItsLoad(t *testing.T) {
 	t.Parallel()
-	rig := proxytest.New(t, 1, strings.Fields("--user default on nopass ~* &* +@all -client|kill")...)
+	rig := proxytest.New(t, 1)
 	p := rig.Start()
+	redistest.Must(t, rig.Nodes[0].Client.Do(t.Context(), "ACL", "SETUSER", "default", "-client|kill").Err())
 	p.Fill(0, 10)
 	rig.AwaitLog("cannot be fenced")
 	redistest.Eventually(t, "its keys", func() bool { return samples(scrape(handler(p)))["node_keys{node=n0}"] == 10 })

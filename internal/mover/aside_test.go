@@ -5,7 +5,6 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
 
 // restartFromBeforeARebalance leaves 100 of 300 keys with their only copy on a node that their entries do not name.
@@ -25,17 +24,11 @@ func restartFromBeforeARebalance(t *testing.T) (rig *proxytest.Rig, p *proxytest
 	for _, n := range rig.Nodes {
 		n.Restart()
 	}
-	awaitCleaned(t, rig, p)
-	return rig, p, moved
-}
-
-// awaitCleaned waits until the directory has every node's present run id.
-func awaitCleaned(t *testing.T, rig *proxytest.Rig, p *proxytest.Proxy) {
-	redistest.Eventually(t, "the nodes to be cleaned", func() bool { return p.Client.DBSize(t.Context()).Err() == nil })
+	p.Dial().Await("DBSIZE", ":200") // it needs every node clean
 	for i := range rig.Nodes {
 		p.AwaitState(i, "active")
 	}
-	p.Dial().Await("EXISTS "+rig.KeyOn(0)+" key:0 key:1 key:2 key:3", ":")
+	return rig, p, moved
 }
 
 func restore(t *testing.T, p *proxytest.Proxy, o mover.RestoreOptions) (report mover.AsideReport) {
@@ -52,7 +45,6 @@ func TestCopiesThatMayBeTheOnlyOnesAreSetAsideReportedAndRestored(t *testing.T) 
 	rig, p, moved := restartFromBeforeARebalance(t)
 	c := p.Dial()
 	c.Await("GET "+moved, "$-1")
-	c.Want("DBSIZE", ":200")
 	if report := p.Check(true); report.Counts[mover.Aside] != 100 || report.Problems() != 100 {
 		t.Fatalf("%+v", report.Counts)
 	}

@@ -1,6 +1,7 @@
 package mover_test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -26,8 +27,8 @@ func populate(t *testing.T, rig *proxytest.Rig, keys int) {
 	}
 }
 
-// lateReports relays to a node, and lets some replies overtake each of its pushes.
-func lateReports(t *testing.T, target string) string {
+// relayReplies relays to a server, and passes each connection's replies and pushes through an edit of its own.
+func relayReplies(t *testing.T, target string, newEdit func() func(reply []byte) []byte) string {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { listener.Close() })
 	go func() {
@@ -45,40 +46,73 @@ func lateReports(t *testing.T, target string) string {
 				defer server.Close()
 				_, _ = io.Copy(server, client)
 			}()
-			go delayPushes(client, server)
+			go editReplies(client, server, newEdit())
 		}
 	}()
 	return listener.Addr().String()
 }
 
-func delayPushes(client, server net.Conn) {
-	const overtakers = 5
+func editReplies(client, server net.Conn, edit func([]byte) []byte) {
 	defer client.Close()
 	var scanner resp.Scanner
-	var in, pushes []byte
-	overtaken := 0
+	var in []byte
 	for buf := make([]byte, 64<<10); ; {
-		size, _ := scanner.Scan(in)
-		switch {
-		case size == 0:
-			n, err := server.Read(buf)
-			if err != nil {
-				return
-			}
-			in = append(in, buf[:n]...)
-		case in[0] == '>':
-			pushes = append(pushes, in[:size]...)
-			overtaken = 0
-		default:
-			overtaken++
-			if overtaken > overtakers {
-				_, _ = client.Write(pushes)
-				pushes = nil
-			}
-			_, _ = client.Write(in[:size])
+		if size, _ := scanner.Scan(in); size > 0 {
+			_, _ = client.Write(edit(in[:size]))
+			in = in[size:]
+			continue
 		}
-		in = in[size:]
+		n, err := server.Read(buf)
+		if err != nil {
+			return
+		}
+		in = append(in, buf[:n]...)
 	}
+}
+
+// delayPushes lets five replies overtake each push.
+func delayPushes() func([]byte) []byte {
+	var pushes []byte
+	overtaken := 0
+	return func(reply []byte) []byte {
+		if reply[0] == '>' {
+			pushes = append(pushes, reply...)
+			overtaken = 0
+			return nil
+		}
+		if overtaken++; overtaken <= 5 {
+			return reply
+		}
+		reply = append(pushes, reply...)
+		pushes = nil
+		return reply
+	}
+}
+
+// losePush drops the report of one key.
+func losePush() func([]byte) []byte {
+	return func(reply []byte) []byte {
+		if reply[0] == '>' && bytes.Contains(reply, []byte("{t}late")) {
+			return nil
+		}
+		return reply
+	}
+}
+
+// moveWhileTheTagGains moves a tag that gains a key after its node was scanned.
+func moveWhileTheTagGains(t *testing.T, nodeSize int, reports func() func([]byte) []byte) *proxytest.Proxy {
+	rig := proxytest.New(t, 2)
+	populate(t, rig, nodeSize)
+	rig.Nodes[0].Client.Set(t.Context(), "{t}early", "v", 0)
+	rig.Config.Servers[0].Addr = relayReplies(t, rig.Nodes[0].Addr, reports)
+	p, gate := rig.StartGated(mover.Listed)
+	moved := make(chan error)
+	go func() { moved <- p.Move("{t}early", 1) }()
+	gate.Await()
+	p.Dial().Want("SET {t}late v", "+OK")
+	gate.Open()
+	redistest.Must(t, <-moved)
+	return p
 }
 
 func TestRaceTheReportOfATagsNewKeyComesLate(t *testing.T) {
@@ -86,21 +120,20 @@ func TestRaceTheReportOfATagsNewKeyComesLate(t *testing.T) {
 	for name, size := range nodeSizes {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			rig := proxytest.New(t, 2)
-			populate(t, rig, size)
-			rig.Nodes[0].Client.Set(t.Context(), "{t}early", "v", 0)
-			rig.Config.Servers[0].Addr = lateReports(t, rig.Nodes[0].Addr)
-			p, gate := rig.StartGated(mover.Listed)
-			moved := make(chan error)
-			go func() { moved <- p.Move("{t}early", 1) }()
-			gate.Await()
-			c := p.Dial()
-			c.Want("SET {t}late v", "+OK")
-			gate.Open()
-			redistest.Must(t, <-moved)
-			c.Want("EXISTS {t}early {t}late", ":2")
+			moveWhileTheTagGains(t, size, delayPushes).Dial().Want("EXISTS {t}early {t}late", ":2")
 		})
 	}
+}
+
+func TestAKeyThatIsNeverReportedIsStillFound(t *testing.T) {
+	t.Parallel()
+	moveWhileTheTagGains(t, nodeSizes["small nodes"], losePush).Dial().Want("EXISTS {t}late", ":1")
+
+	p := moveWhileTheTagGains(t, nodeSizes["large nodes"], losePush)
+	if report := restore(t, p, mover.RestoreOptions{}); report.Copies != 1 {
+		t.Errorf("%+v", report)
+	}
+	p.Dial().Want("EXISTS {t}late", ":1")
 }
 
 // With IDEAPROXY_SOAK this makes 5,000 moves at each size.

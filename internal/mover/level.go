@@ -26,10 +26,10 @@ type MoveOptions struct {
 	Consent
 }
 
-// Consent lets a move do what would otherwise stop it.
+// Consent lets a move do what would otherwise stop it. What is not given is not sent, since an older proxy would refuse the field.
 type Consent struct {
-	Evict     bool `json:"evict"`      // fill a node that then evicts keys
-	SplitTags bool `json:"split_tags"` // part keys with the same text in braces, in a pool without that hash_tag
+	Evict     bool `json:"evict,omitempty"`      // fill a node that then evicts keys
+	SplitTags bool `json:"split_tags,omitempty"` // part keys with the same text in braces, in a pool without that hash_tag
 }
 
 // MoveReport is the outcome of a rebalance or a drain.

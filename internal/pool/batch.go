@@ -145,6 +145,9 @@ func (p *Pool) ask(s *store.Store, queries []store.Query) (seq uint64, err error
 			break
 		}
 	}
+	if trouble := p.trouble.Load(); errors.Is(err, store.ErrStale) && trouble != nil && errors.Is(*trouble, store.ErrRefused) {
+		return 0, *trouble // no rebuild is coming
+	}
 	if err != nil {
 		return 0, directoryError(err)
 	}
