@@ -1,0 +1,150 @@
+// Package explorer searches for interleavings that break the design's invariants, on real Redis servers.
+//
+// A schedule names two operations and one of the first's round trips. It runs so:
+//
+//  1. A third proxy routes some writes, which stay on the wire.
+//  2. The first operation runs on the first proxy, up to that round trip. There it meets its fate, and its lease lapses.
+//  3. The second operation runs on the second proxy. Then clients of both proxies read and write.
+//  4. The first operation goes on. Then the third proxy's writes arrive.
+//  5. Every key is read through every proxy. Its history must be one that a single Redis could have had.
+//
+// Each proxy reaches the servers through relays of its own, and is held there.
+// An operation's round trips are learnt by running it, so a change of protocol needs no change here.
+package explorer
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"regexp"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
+)
+
+const (
+	soakEnv     = "IDEAPROXY_SOAK"     // if set, every schedule runs
+	seedEnv     = "IDEAPROXY_SEED"     // of the sample
+	scheduleEnv = "IDEAPROXY_SCHEDULE" // the name of one schedule, to run alone
+	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
+
+	sampleSize    = 100
+	fullReports   = 10 // later violations are only named
+	progressEvery = 10 * time.Second
+)
+
+func TestMain(m *testing.M) {
+	debug.SetGCPercent(400) // short-lived proxies make much garbage beside a small heap
+	m.Run()
+}
+
+func TestInterleavings(t *testing.T) {
+	e := newExplorer(t, workers)
+	schedules := choose(t, e)
+	start := time.Now()
+	shown := start
+	reported := 0
+	o := e.search(schedules, func(o outcome) bool {
+		for _, v := range o.violations[reported:] {
+			reported++
+			if reported <= fullReports {
+				t.Error(v.report)
+			} else {
+				t.Errorf("%s=%s: %.200q", scheduleEnv, v.schedule, v.err)
+			}
+		}
+		if time.Since(shown) > progressEvery {
+			shown = time.Now()
+			t.Log(progress(o, len(schedules), start))
+		}
+		return true
+	})
+	t.Log(progress(o, len(schedules), start))
+	if 2*o.missed >= o.ran {
+		t.Errorf("%d of %d schedules never came to their round trip", o.missed, o.ran)
+	}
+}
+
+func progress(o outcome, total int, start time.Time) string {
+	return fmt.Sprintf("%d of %d schedules in %v: %d violations, %d missed their round trip",
+		o.ran, total, time.Since(start).Round(time.Second), len(o.violations), o.missed)
+}
+
+// choose returns the schedules that the environment asks for.
+func choose(t *testing.T, e *explorer) []schedule {
+	if name := os.Getenv(scheduleEnv); name != "" {
+		s, err := parseSchedule(name)
+		redistest.Must(t, err)
+		return []schedule{s}
+	}
+	seed := uint64(1)
+	if text := os.Getenv(seedEnv); text != "" {
+		var err error
+		seed, err = strconv.ParseUint(text, 10, 64)
+		redistest.Must(t, err)
+	}
+	wanted, err := regexp.Compile(os.Getenv(matchEnv))
+	redistest.Must(t, err)
+	all := e.schedules(operations, operations)
+	all = slices.DeleteFunc(all, func(s schedule) bool { return !wanted.MatchString(s.String()) })
+	shuffle(all, seed)
+	if os.Getenv(soakEnv) != "" || os.Getenv(matchEnv) != "" {
+		return all
+	}
+	t.Logf("a sample of %d schedules, with %s=%d", len(all), seedEnv, seed)
+	return all[:min(sampleSize, len(all))]
+}
+
+// shuffle orders schedules by a seeded hash of their names. A round trip
+// that one rehearsal has and another lacks then leaves the rest of a sample as it is.
+func shuffle(schedules []schedule, seed uint64) {
+	rank := func(s schedule) uint64 { return rand.NewPCG(seed, xxhash.Sum64String(s.String())).Uint64() }
+	slices.SortFunc(schedules, func(a, b schedule) int { return cmp.Compare(rank(a), rank(b)) })
+}
+
+// TestFindsOmittedFixes takes out one safeguard at a time, and searches the pair of operations that needs it.
+func TestFindsOmittedFixes(t *testing.T) {
+	e := newExplorer(t, workers)
+	for _, c := range []struct {
+		name          string
+		tuning        mover.Tuning
+		first, second string
+	}{
+		{"a barrier's proof of its lease", mover.Tuning{Omit: mover.OmitLeaseProof}, "sweep", "gather"},
+		{"a sweep's proof of its servers", mover.Tuning{Omit: mover.OmitServerProof}, "sweep", "readdress"},
+		{"the fence at a node's former address", mover.Tuning{Omit: mover.OmitFormerFence}, "write", "readdress"},
+	} {
+		e.tuning = c.tuning
+		v, found := e.findWrongAnswer(operationNamed(c.first), operationNamed(c.second))
+		if found {
+			t.Logf("without %s: %s", c.name, v.schedule)
+		} else {
+			t.Errorf("without %s, no schedule of %s and %s gives a wrong answer", c.name, c.first, c.second)
+		}
+	}
+}
+
+// findWrongAnswer searches a pair's schedules. On a loaded machine a mover may
+// fence a proxy that is only slow, which hides a fault, so it tries again with more patience.
+func (e *explorer) findWrongAnswer(first, second operation) (violation, bool) {
+	wrongAnswer := func(v violation) bool { return errors.Is(v.err, errWrongAnswer) }
+	for _, factor := range []time.Duration{1, 4, 16} {
+		e.tuning.Patience = factor * patience
+		schedules := e.schedules([]operation{first}, []operation{second})
+		o := e.search(schedules, func(o outcome) bool { return !slices.ContainsFunc(o.violations, wrongAnswer) })
+		i := slices.IndexFunc(o.violations, wrongAnswer)
+		if i >= 0 {
+			return o.violations[i], true
+		}
+	}
+	return violation{}, false
+}
