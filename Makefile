@@ -26,8 +26,10 @@ test: redis
 lint:
 	@scripts/golangci-lint run $(PKG)
 
+# The explorer runs without -race, which would double its time. Its sample in `make test` has it.
 soak: redis
 	IDEAPROXY_SOAK=10m go test -race -timeout 30m -run 'TestFaultRun|TestRacing|TestReshape' -v ./e2e
+	IDEAPROXY_SOAK=1 go test -count=1 -timeout 2h -run TestInterleavings -v ./e2e/explorer
 
 # make bench ARGS="--work get-16"
 bench: redis

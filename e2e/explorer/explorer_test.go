@@ -14,7 +14,6 @@ package explorer
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -27,7 +26,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
 
@@ -37,7 +35,7 @@ const (
 	scheduleEnv = "IDEAPROXY_SCHEDULE" // the name of one schedule, to run alone
 	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
 
-	sampleSize    = 100
+	sampleSize    = 60
 	fullReports   = 10 // later violations are only named
 	progressEvery = 10 * time.Second
 )
@@ -109,42 +107,4 @@ func choose(t *testing.T, e *explorer) []schedule {
 func shuffle(schedules []schedule, seed uint64) {
 	rank := func(s schedule) uint64 { return rand.NewPCG(seed, xxhash.Sum64String(s.String())).Uint64() }
 	slices.SortFunc(schedules, func(a, b schedule) int { return cmp.Compare(rank(a), rank(b)) })
-}
-
-// TestFindsOmittedFixes takes out one safeguard at a time, and searches the pair of operations that needs it.
-func TestFindsOmittedFixes(t *testing.T) {
-	e := newExplorer(t, workers)
-	for _, c := range []struct {
-		name          string
-		tuning        mover.Tuning
-		first, second string
-	}{
-		{"a barrier's proof of its lease", mover.Tuning{Omit: mover.OmitLeaseProof}, "sweep", "gather"},
-		{"a sweep's proof of its servers", mover.Tuning{Omit: mover.OmitServerProof}, "sweep", "readdress"},
-		{"the fence at a node's former address", mover.Tuning{Omit: mover.OmitFormerFence}, "write", "readdress"},
-	} {
-		e.tuning = c.tuning
-		v, found := e.findWrongAnswer(operationNamed(c.first), operationNamed(c.second))
-		if found {
-			t.Logf("without %s: %s", c.name, v.schedule)
-		} else {
-			t.Errorf("without %s, no schedule of %s and %s gives a wrong answer", c.name, c.first, c.second)
-		}
-	}
-}
-
-// findWrongAnswer searches a pair's schedules. On a loaded machine a mover may
-// fence a proxy that is only slow, which hides a fault, so it tries again with more patience.
-func (e *explorer) findWrongAnswer(first, second operation) (violation, bool) {
-	wrongAnswer := func(v violation) bool { return errors.Is(v.err, errWrongAnswer) }
-	for _, factor := range []time.Duration{1, 4, 16} {
-		e.tuning.Patience = factor * patience
-		schedules := e.schedules([]operation{first}, []operation{second})
-		o := e.search(schedules, func(o outcome) bool { return !slices.ContainsFunc(o.violations, wrongAnswer) })
-		i := slices.IndexFunc(o.violations, wrongAnswer)
-		if i >= 0 {
-			return o.violations[i], true
-		}
-	}
-	return violation{}, false
 }

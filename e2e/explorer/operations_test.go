@@ -37,6 +37,7 @@ var operations = []operation{
 	{name: "readdress", plan: planFailover},
 	{name: "eject", plan: planEjection},
 	{name: "reload", plan: simply(reload)},
+	{name: "check-fix", plan: simply(checkAndFix)},
 }
 
 // simply plans an operation that needs no setting up, and may lose nothing.
@@ -91,6 +92,13 @@ func drain(_ *world, a *actor) error {
 func sweep(_ *world, a *actor) error {
 	return a.operate(func(m *mover.Mover) error {
 		_, err := m.Sweep(a.ctx, false, proxytest.Quiet)
+		return err
+	})
+}
+
+func checkAndFix(_ *world, a *actor) error {
+	return a.operate(func(m *mover.Mover) error {
+		_, err := m.Check(a.ctx, true, proxytest.Quiet)
 		return err
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -54,6 +55,20 @@ type request struct {
 func (r request) label() string { return r.server + "." + r.commands[0].label() }
 
 func (r request) writes() bool { return slices.ContainsFunc(r.commands, command.writes) }
+
+// preparatory reports whether the request only sets up its connection, in a way that no other proxy looks at.
+// To be held before it is the same as to be held before the next.
+func (r request) preparatory() bool {
+	first := r.commands[0]
+	switch first.label() {
+	case "CLIENT-SETNAME":
+		greeting := len(r.commands) > 1 && !r.writes()
+		return greeting && r.contains("/"+string(node.Control)+"/") // such a connection is never fenced
+	case "HELLO", "SELECT":
+		return len(r.commands) == 1
+	}
+	return false
+}
 
 func (r request) contains(text string) bool { return bytes.Contains(r.frames, []byte(text)) }
 

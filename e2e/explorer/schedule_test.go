@@ -61,16 +61,19 @@ func operationNamed(name string) operation {
 }
 
 // variant is a fate and a third party, and the round trips at which they are tried.
+// Their whole product would take hours. Any part of it can still be run by name.
 type variant struct {
 	fate  fate
 	late  string
-	suits func(index int, t trip) bool
+	suits func(trip) bool
 }
 
 var variants = []variant{
-	{paused, "n0", func(int, trip) bool { return true }},
+	{paused, "n0", func(trip) bool { return true }},
 	// To die before a request that changes nothing is to die before the next that does.
-	{killed, "n1", func(_ int, t trip) bool { return t.writes }},
-	{slowed, "n1", func(_ int, t trip) bool { return t.directory }},
-	{cutOff, "n2", func(index int, _ trip) bool { return index == 0 }},
+	{killed, "n1", func(t trip) bool { return t.writes }},
+	// An answer from the directory is out of date by the time that the proxy, which has kept up, gets it.
+	{slowed, "n1", func(t trip) bool { return t.directory && !t.repeat }},
+	// It is the proxy's clients that matter here, more than how far its operation got.
+	{cutOff, "n1", func(t trip) bool { return t.position == 0 }},
 }

@@ -58,8 +58,8 @@ func (e *explorer) learnPolling() {
 	}
 }
 
-// each calls f with every index below n and a run of that schedule, until ctx ends.
-func (e *explorer) each(ctx context.Context, schedules []schedule, f func(int, *run)) {
+// each gives f a run of each schedule in a world of its own, until ctx ends.
+func (e *explorer) each(ctx context.Context, schedules []schedule, f func(*run)) {
 	var taken atomic.Int64
 	var working sync.WaitGroup
 	for _, s := range e.servers {
@@ -70,7 +70,7 @@ func (e *explorer) each(ctx context.Context, schedules []schedule, f func(int, *
 					return
 				}
 				w := newWorld(e.t.Context(), s, e.tuning)
-				f(i, &run{world: w, schedule: schedules[i], counter: newTripCounter(e.polling), held: make(chan struct{})})
+				f(&run{world: w, schedule: schedules[i], counter: newTripCounter(e.polling), held: make(chan struct{})})
 				w.close()
 			}
 		})
@@ -78,37 +78,54 @@ func (e *explorer) each(ctx context.Context, schedules []schedule, f func(int, *
 	working.Wait()
 }
 
-// schedules returns all those of some first and second operations. It rehearses each first one to learn its round trips.
+// schedules returns all those of some first and second operations.
 func (e *explorer) schedules(firsts, seconds []operation) (all []schedule) {
-	var rehearsals []schedule
+	trips := e.rehearse(firsts)
 	for _, first := range firsts {
 		for _, v := range variants {
-			rehearsals = append(rehearsals, schedule{first: first, fate: v.fate, late: v.late})
-		}
-	}
-	trips := make([][]trip, len(rehearsals))
-	e.each(e.t.Context(), rehearsals, func(i int, r *run) {
-		var err error
-		trips[i], err = r.rehearse()
-		if len(trips[i]) == 0 {
-			e.t.Errorf("%s made no round trip: %v\n%s", r.schedule.first.name, err, r.log.String())
-		} else if err != nil {
-			e.t.Logf("%s fails by itself, and is explored as far as it got: %v", r.schedule.first.name, err)
-		}
-	})
-	for i, s := range rehearsals {
-		for index, t := range trips[i] {
-			if !variants[i%len(variants)].suits(index, t) {
-				continue
-			}
-			s.trip = t.name
-			for _, second := range seconds {
-				s.second = second
-				all = append(all, s)
+			for _, t := range trips[rehearsal{first.name, v.late}] {
+				if !v.suits(t) {
+					continue
+				}
+				for _, second := range seconds {
+					all = append(all, schedule{first: first, trip: t.name, fate: v.fate, second: second, late: v.late})
+				}
 			}
 		}
 	}
 	return all
+}
+
+// rehearsal is what an operation's round trips depend on: a barrier that meets the third party must fence it.
+type rehearsal struct{ operation, late string }
+
+// rehearse learns the round trips of operations by running them.
+func (e *explorer) rehearse(ops []operation) map[rehearsal][]trip {
+	var needed []schedule
+	trips := map[rehearsal][]trip{}
+	for _, op := range ops {
+		for _, v := range variants {
+			key := rehearsal{op.name, v.late}
+			if _, listed := trips[key]; !listed {
+				trips[key] = nil
+				needed = append(needed, schedule{first: op, late: v.late})
+			}
+		}
+	}
+	var mu sync.Mutex
+	e.each(e.t.Context(), needed, func(r *run) {
+		name := r.schedule.first.name
+		made, err := r.rehearse()
+		if len(made) == 0 {
+			e.t.Errorf("%s made no round trip: %v\n%s", name, err, r.log.String())
+		} else if err != nil {
+			e.t.Logf("%s fails by itself, and is explored as far as it got: %v", name, err)
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		trips[rehearsal{name, r.schedule.late}] = made
+	})
+	return trips
 }
 
 // violation is a schedule that broke an invariant.
@@ -131,7 +148,7 @@ func (e *explorer) search(schedules []schedule, proceed func(outcome) bool) outc
 	defer stop()
 	var mu sync.Mutex
 	var o outcome
-	e.each(ctx, schedules, func(_ int, r *run) {
+	e.each(ctx, schedules, func(r *run) {
 		err := r.play()
 		mu.Lock()
 		defer mu.Unlock()

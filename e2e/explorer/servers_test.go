@@ -31,7 +31,7 @@ func startServers(t *testing.T) *servers {
 		s.named[node] = redistest.Start(t, "--repl-diskless-sync", "no") // which would wait for more replicas
 	}
 	for _, node := range replaceable {
-		s.named[spareOf(node)] = redistest.Start(t)
+		s.named[spareOf(node)] = redistest.StartLike(t, s.named[node])
 	}
 	return s
 }

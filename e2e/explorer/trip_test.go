@@ -10,6 +10,8 @@ type trip struct {
 	// name is the server, the command, and which of the operation's uses of
 	// that command it is. Unlike a position, it survives a change of order.
 	name      string
+	position  int  // among the operation's round trips, from 0
+	repeat    bool // the operation has used this command before
 	writes    bool
 	directory bool
 }
@@ -46,7 +48,7 @@ func (c *tripCounter) count(r request) string {
 	defer c.mu.Unlock()
 	directory := r.server == directoryName
 	switch {
-	case c.polling[signature(r)]:
+	case c.polling[signature(r)], r.preparatory():
 		return ""
 	case !directory:
 		clear(c.asked)
@@ -60,7 +62,13 @@ func (c *tripCounter) count(r request) string {
 	label := r.label()
 	c.uses[label]++
 	name := fmt.Sprintf("%s.%d", label, c.uses[label])
-	c.trips = append(c.trips, trip{name: name, writes: r.writes(), directory: directory})
+	c.trips = append(c.trips, trip{
+		name:      name,
+		position:  len(c.trips),
+		repeat:    c.uses[label] > 1,
+		writes:    r.writes(),
+		directory: directory,
+	})
 	return name
 }
 
