@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -64,17 +65,30 @@ func (e *ejection) setReachable(reachable bool) {
 }
 
 func (e *ejection) readmit(a *actor) error {
-	for _, n := range a.server.Pool().Status(a.ctx).Nodes {
-		if n.Name != ejected {
-			continue
-		}
-		err := a.operate(func(m *mover.Mover) error { return m.Readmit(a.ctx, store.Node{Name: n.Name, Addr: n.Addr}) })
+	err := a.catchUp()
+	if err != nil {
+		return err
+	}
+	nodes := a.server.Pool().Status(a.ctx).Nodes
+	i := slices.IndexFunc(nodes, func(n pool.NodeStatus) bool { return n.Name == ejected })
+	if i < 0 {
+		e.switchOff()
+	} else {
+		err = a.operate(func(m *mover.Mover) error { return m.Readmit(a.ctx, store.Node{Name: ejected, Addr: nodes[i].Addr}) })
 		if err != nil {
 			return err
 		}
 	}
 	e.lasts.end = e.world.history.clock.now()
 	return nil
+}
+
+// switchOff ends a node that was drained as well as ejected, and so is never readmitted. Only a readmission
+// fences an ejected node: until then a proxy that has not heard of the ejection can read old values there.
+func (e *ejection) switchOff() {
+	for _, a := range []*actor{e.world.first, e.world.second, e.world.third} {
+		a.network.setReachable(ejected, false)
+	}
 }
 
 // excuse lets the values that were on the node become misses. None may become an older value.

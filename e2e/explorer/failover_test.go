@@ -100,12 +100,15 @@ func (f *failover) readdress(a *actor) error {
 	})
 }
 
-// finish repeats the command.
+// finish repeats the command, and does what its error asks for.
 func (f *failover) finish(a *actor) error {
 	err := f.readdress(a)
 	if errors.Is(err, mover.ErrNotEmpty) { // the node was drained meanwhile, and its replica is not wanted
 		f.unsafe.end = f.unsafe.start
 		return nil
+	}
+	if err != nil && strings.Contains(err.Error(), "check --fix") { // the replica has many keys that the old server has deleted since
+		return errors.Join(err, checkAndFix(f.world, a))
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package explorer
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -17,7 +18,7 @@ import (
 const (
 	poolName = "explored"
 	// scheduleTimeout is long because only a violation waits it out.
-	scheduleTimeout = 90 * time.Second
+	scheduleTimeout = 60 * time.Second
 )
 
 // world is the pool of one schedule: its servers, its proxies, and the record of what happened.
@@ -173,13 +174,21 @@ func (w *world) close() {
 	}
 }
 
-// retry repeats f until it succeeds. When ctx ends it returns f's last error.
+// retry repeats f until it succeeds. When ctx ends it returns the error that f kept giving.
 func retry(ctx context.Context, f func() error) error {
+	var previous error
 	for wait := 2 * time.Millisecond; ; wait = min(2*wait, 100*time.Millisecond) {
 		err := f()
-		if err == nil || !pause(ctx, wait) {
+		if err == nil {
+			return nil
+		}
+		if ctx.Err() != nil { // err may say no more than that
+			return cmp.Or(previous, err)
+		}
+		if !pause(ctx, wait) {
 			return err
 		}
+		previous = err
 	}
 }
 
