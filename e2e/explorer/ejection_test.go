@@ -49,13 +49,10 @@ func (e *ejection) run() error {
 				return m.Eject(e.actor.ctx, n.Node)
 			}
 		}
-		return errors.New("the node has left already")
+		return nil // it has left already
 	})
 	e.setReachable(true)
-	if err != nil {
-		return err
-	}
-	return e.readmit(e.actor)
+	return errors.Join(err, e.readmit(e.actor))
 }
 
 func (e *ejection) setReachable(reachable bool) {
@@ -65,22 +62,31 @@ func (e *ejection) setReachable(reachable bool) {
 }
 
 func (e *ejection) readmit(a *actor) error {
-	err := a.catchUp()
+	err := a.operate(func(m *mover.Mover) error {
+		n, listed := findEjected(a)
+		if !listed {
+			return nil
+		}
+		return m.Readmit(a.ctx, store.Node{Name: n.Name, Addr: n.Addr})
+	})
 	if err != nil {
 		return err
 	}
-	nodes := a.server.Pool().Status(a.ctx).Nodes
-	i := slices.IndexFunc(nodes, func(n pool.NodeStatus) bool { return n.Name == ejected })
-	if i < 0 {
+	if _, listed := findEjected(a); !listed {
 		e.switchOff()
-	} else {
-		err = a.operate(func(m *mover.Mover) error { return m.Readmit(a.ctx, store.Node{Name: ejected, Addr: nodes[i].Addr}) })
-		if err != nil {
-			return err
-		}
 	}
 	e.lasts.end = e.world.history.clock.now()
 	return nil
+}
+
+// findEjected returns the node as `ideaproxy status` shows it, which is not at all once it is retired.
+func findEjected(a *actor) (pool.NodeStatus, bool) {
+	for _, n := range a.server.Pool().Status(a.ctx).Nodes {
+		if n.Name == ejected {
+			return n, true
+		}
+	}
+	return pool.NodeStatus{}, false
 }
 
 // switchOff ends a node that was drained as well as ejected, and so is never readmitted. Only a readmission

@@ -36,7 +36,7 @@ const (
 	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
 
 	sampleSize    = 60
-	fullReports   = 10 // later violations are only named
+	fullReports   = 30 // later violations are only named
 	progressEvery = 10 * time.Second
 )
 
