@@ -56,16 +56,21 @@ func (r request) label() string { return r.server + "." + r.commands[0].label() 
 
 func (r request) writes() bool { return slices.ContainsFunc(r.commands, command.writes) }
 
+// greetings are commands that set a connection up, and learn nothing that another proxy can change.
+var greetings = []string{"CLIENT-ID", "CLIENT-SETNAME", "HELLO", "INFO", "SELECT"}
+
 // preparatory reports whether the request only sets up its connection, in a way that no other proxy looks at.
 // To be held before it is the same as to be held before the next.
 func (r request) preparatory() bool {
-	first := r.commands[0]
-	switch first.label() {
+	if slices.ContainsFunc(r.commands, func(c command) bool { return !slices.Contains(greetings, c.label()) }) {
+		return false
+	}
+	switch r.commands[0].label() {
 	case "CLIENT-SETNAME":
-		greeting := len(r.commands) > 1 && !r.writes()
-		return greeting && r.contains("/"+string(node.Control)+"/") // such a connection is never fenced
+		renames := len(r.commands) == 1
+		return !renames && r.contains("/"+string(node.Control)+"/") // such a connection is never fenced
 	case "HELLO", "SELECT":
-		return len(r.commands) == 1
+		return true
 	}
 	return false
 }
