@@ -85,7 +85,7 @@ func (w *world) check() error {
 		})
 	})
 	for _, finding := range report.List {
-		if finding.Kind != "aside" && finding.Kind != "kept" {
+		if finding.Kind != mover.Aside && finding.Kind != mover.Kept {
 			err = errors.Join(err, fmt.Errorf("check finds %+v", finding))
 		}
 	}

@@ -34,7 +34,7 @@ type network struct {
 	connections map[*connection]bool
 }
 
-// newNetwork starts a relay to each of the servers, given as addresses by name.
+// newNetwork starts a relay to each of the nodes' servers, given as addresses by name.
 func newNetwork(sockets string, servers map[string]string, t *traffic) (*network, error) {
 	n := &network{
 		sockets:     sockets,
@@ -65,23 +65,21 @@ func (n *network) accept(listener net.Listener, server, addr string) {
 		if err != nil {
 			return
 		}
-		c := &connection{network: n, server: server, proxy: proxy}
-		if n.admit(c) {
-			n.relays.Go(func() { c.relay(addr) })
-		} else {
-			proxy.Close()
-		}
+		n.connect(proxy, server, addr)
 	}
 }
 
-func (n *network) admit(c *connection) bool {
+// connect relays a new connection of the proxy's, unless the server is out of reach.
+func (n *network) connect(proxy net.Conn, server, addr string) {
+	c := &connection{network: n, server: server, proxy: proxy}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.dead || n.unreachable[c.server] {
-		return false
+	if n.severed(c) {
+		proxy.Close()
+		return
 	}
 	n.connections[c] = true
-	return true
+	n.relays.Go(func() { c.relay(addr) })
 }
 
 // update makes a change, and wakes the relays that wait for one.

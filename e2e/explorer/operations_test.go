@@ -75,11 +75,11 @@ func gather(_ *world, a *actor) error {
 }
 
 func moveKey(w *world, a *actor) error {
-	return a.operate(func(m *mover.Mover) error { return m.Move(a.ctx, contested, w.either(a, "n2", "n0")) })
+	return a.operate(func(m *mover.Mover) error { return m.Move(a.ctx, contested, w.either(a, "n2", "n0"), mover.Consent{}) })
 }
 
 func moveTag(w *world, a *actor) error {
-	return a.operate(func(m *mover.Mover) error { return m.Move(a.ctx, tagged, w.either(a, "n1", "n2")) })
+	return a.operate(func(m *mover.Mover) error { return m.Move(a.ctx, tagged, w.either(a, "n1", "n2"), mover.Consent{}) })
 }
 
 func drain(_ *world, a *actor) error {

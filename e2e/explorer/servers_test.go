@@ -42,11 +42,13 @@ func (s *servers) newSocket() string {
 	return fmt.Sprintf("%s/%d", s.sockets, s.made)
 }
 
-func (s *servers) addrs() map[string]string {
+// nodeAddrs returns, by name, the address of each server but the directory.
+func (s *servers) nodeAddrs() map[string]string {
 	addrs := map[string]string{}
 	for name, server := range s.named {
 		addrs[name] = server.Addr
 	}
+	delete(addrs, directoryName)
 	return addrs
 }
 

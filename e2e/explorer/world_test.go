@@ -31,6 +31,7 @@ type world struct {
 	traffic *traffic
 	log     proxytest.Transcript
 
+	switchboard          *switchboard
 	first, second, third *actor
 	actors               []*actor
 	replicated           int            // how many nodes have been given a replica
@@ -48,6 +49,10 @@ func newWorld(ctx context.Context, s *servers, tuning mover.Tuning) *world {
 // populate starts three proxies on the fixture, each with the keys in its cache.
 func (w *world) populate() error {
 	err := w.servers.reset(w.ctx)
+	if err != nil {
+		return err
+	}
+	w.switchboard, err = newSwitchboard(w.servers.newSocket(), w.servers.named[directoryName].Addr)
 	if err != nil {
 		return err
 	}
@@ -79,7 +84,7 @@ func warmUp() (calls []call) {
 // startProxy returns a proxy that is ready. Its config is the pool's first, however the pool has changed.
 func (w *world) startProxy(name string) (*actor, error) {
 	socket := w.servers.newSocket()
-	addrs := w.servers.addrs()
+	addrs := w.servers.nodeAddrs()
 	n, err := newNetwork(socket, addrs, w.traffic)
 	if err != nil {
 		return nil, err
@@ -87,7 +92,7 @@ func (w *world) startProxy(name string) (*actor, error) {
 	cfg := config.Pool{
 		Name:      poolName,
 		Listen:    config.Listen{Network: "unix", Address: socket},
-		Directory: "unix://" + n.path(directoryName),
+		Directory: w.switchboard.attach(name, n),
 		HashTag:   "{}",
 		UnitBits:  64,
 		CacheKeys: 1 << 12,
@@ -171,6 +176,9 @@ func (w *world) close() {
 	for _, a := range w.actors {
 		a.server.Close()
 		a.network.close()
+	}
+	if w.switchboard != nil {
+		w.switchboard.listener.Close()
 	}
 }
 
