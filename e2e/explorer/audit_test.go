@@ -70,7 +70,7 @@ func (w *world) writeAll() error {
 	return newest.insist(gets(allKeys...))
 }
 
-// check is `ideaproxy check`. Copies that were set aside are reported, and are no fault.
+// check is `ideaproxy check`. A promoted replica may bring copies that must be set aside. Nothing else may.
 func (w *world) check() error {
 	var report mover.CheckReport
 	err := retry(w.ctx, func() error {
@@ -85,7 +85,8 @@ func (w *world) check() error {
 		})
 	})
 	for _, finding := range report.List {
-		if finding.Kind != mover.Aside && finding.Kind != mover.Kept {
+		expected := finding.Kind == mover.Kept || finding.Kind == mover.Aside && w.replicated > 0
+		if !expected {
 			err = errors.Join(err, fmt.Errorf("check finds %+v", finding))
 		}
 	}
