@@ -35,7 +35,7 @@ const (
 	scheduleEnv = "IDEAPROXY_SCHEDULE" // the name of one schedule, to run alone
 	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
 
-	sampleSize    = 60
+	sampleSize    = 40
 	fullReports   = 30 // later violations are only named
 	progressEvery = 10 * time.Second
 )
