@@ -16,7 +16,7 @@ var brief = strings.Fields(`
 func (s *Spec) Values(args [][]byte) int {
 	switch {
 	case s.Kind == SplitGet:
-		return len(args) - 1
+		return len(args) - 1 - s.Trailing
 	case !s.brief:
 		return 1
 	case len(args) > 3 && s.Name == "set":

@@ -1,5 +1,6 @@
 // Package command knows the commands of Redis 7.0: where their keys are, what
-// they do to them, and how the proxy routes them.
+// they do to them, and how the proxy routes them. It learns those of newer
+// servers and of modules from what the nodes say.
 //
 // Throughout, args is a whole request, with the command's name at args[0].
 package command
@@ -31,6 +32,8 @@ type Spec struct {
 	Kind    Kind
 	Write   bool // Redis's own flag, which scripts do not carry
 	Creates bool // may create a key that is absent, so its keys must be claimed
+	// Trailing is how many arguments follow the keys of a split command. Every part gets them.
+	Trailing int
 
 	keys        keyFinder     // nil if it has none
 	timeout     timeoutFinder // nil if it never blocks

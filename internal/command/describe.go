@@ -4,19 +4,45 @@ import (
 	"bytes"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-// Describe makes a Spec from an entry of a server's COMMAND INFO, for a module's
-// command or a newer one. It is Unsupported unless the entry says exactly where
-// its keys are: without keys, nothing says which node it is meant for.
-func Describe(info resp.Value) *Spec {
-	if len(info.Elems) < 10 { // unknown to the server, or from before key specs
-		return nil
+// infoFields is the length of an entry of COMMAND INFO. One that is shorter is of
+// a command that the server does not know, or from before key specifications.
+const infoFields = 10
+
+// Describe makes a Spec for a module's command or a newer one, from each node's entry
+// of COMMAND INFO. It is nil if none knows the command. It is Unsupported unless the entries
+// say exactly where its keys are: without keys, nothing says which node it is meant for.
+func Describe(entries ...resp.Value) *Spec {
+	var s *Spec
+	for _, info := range entries {
+		switch {
+		case len(info.Elems) < infoFields:
+		case s == nil:
+			s = describe(info)
+		case s.Kind == Keyed && moduleKeys[strings.ToLower(s.Name)].keys == nil:
+			s = s.revise(info)
+		}
 	}
+	return s
+}
+
+func describe(info resp.Value) *Spec {
 	flagged := func(flag string) bool { return contains(info.Elems[2], flag) }
 	s := &Spec{Name: string(info.Elems[0].Text), Arity: int(info.Elems[1].Int), Write: flagged("write"), Creates: !flagged("readonly")}
+	if kind, ok := newer[s.Name]; ok {
+		s.Kind = kind
+		return s
+	}
+	if s.correctModule() {
+		return s
+	}
+	for _, sub := range info.Elems[9].Elems {
+		s.addSubcommand(sub)
+	}
 	var specs []keySpec
 	moves := false
 	for _, entry := range info.Elems[8].Elems {
@@ -24,19 +50,32 @@ func Describe(info resp.Value) *Spec {
 		if !ok {
 			return s
 		}
-		specs, moves = append(specs, spec), moves || spec.keyword != nil || spec.counted
+		specs = append(specs, spec)
+		moves = moves || spec.keyword != nil || spec.counted
 	}
 	if len(specs) == 0 || flagged("movablekeys") && !moves || flagged("admin") || flagged("pubsub") || flagged("blocking") {
 		return s
 	}
 	s.Kind = Keyed
-	s.keys = func(dst, args [][]byte) [][]byte {
-		for _, spec := range specs {
-			dst = spec.find(dst, args)
-		}
-		return dst
-	}
+	s.keys = func(dst, args [][]byte) [][]byte { return findAll(specs, dst, args) }
 	return s
+}
+
+func (s *Spec) addSubcommand(info resp.Value) {
+	if len(info.Elems) < infoFields {
+		return
+	}
+	sub := describe(info)
+	_, word, _ := strings.Cut(sub.Name, "|")
+	sub.Name = s.Name + "|" + strings.ToLower(word)
+	s.subcommands = append(s.subcommands, sub)
+}
+
+func findAll(specs []keySpec, dst, args [][]byte) [][]byte {
+	for _, spec := range specs {
+		dst = spec.find(dst, args)
+	}
+	return dst
 }
 
 // keySpec is one of Redis's key specifications.
@@ -52,18 +91,18 @@ type keySpec struct {
 }
 
 func parseKeySpec(entry resp.Value) (k keySpec, ok bool) {
-	begin, find := field(entry, "begin_search"), field(entry, "find_keys")
-	number := func(part resp.Value, name string) int { return int(field(field(part, "spec"), name).Int) }
-	switch string(field(begin, "type").Text) {
+	begin, find := Field(entry, "begin_search"), Field(entry, "find_keys")
+	number := func(part resp.Value, name string) int { return int(Field(Field(part, "spec"), name).Int) }
+	switch string(Field(begin, "type").Text) {
 	case "index":
 		k.start = number(begin, "index")
 	case "keyword":
-		k.start, k.keyword = number(begin, "startfrom"), slices.Clone(field(field(begin, "spec"), "keyword").Text)
+		k.start, k.keyword = number(begin, "startfrom"), slices.Clone(Field(Field(begin, "spec"), "keyword").Text)
 	}
-	k.counted, k.step = string(field(find, "type").Text) == "keynum", number(find, "keystep")
+	k.counted, k.step = string(Field(find, "type").Text) == "keynum", number(find, "keystep")
 	k.countAt, k.firstKey = number(find, "keynumidx"), number(find, "firstkey")
 	k.lastKey, k.limit = number(find, "lastkey"), number(find, "limit")
-	flags := field(entry, "flags")
+	flags := Field(entry, "flags")
 	return k, k.start > 0 && k.step > 0 && k.countAt >= 0 && k.firstKey >= 0 && !contains(flags, "incomplete") && !contains(flags, "not_key")
 }
 
@@ -92,7 +131,8 @@ func (k keySpec) find(dst, args [][]byte) [][]byte {
 	return dst
 }
 
-func field(pairs resp.Value, name string) resp.Value {
+// Field returns the value of a name in a map that describes a command or a function.
+func Field(pairs resp.Value, name string) resp.Value {
 	for i := 0; i+1 < len(pairs.Elems); i += 2 {
 		if string(pairs.Elems[i].Text) == name {
 			return pairs.Elems[i+1]

@@ -14,16 +14,12 @@ var index = buildIndex()
 
 // Lookup returns the Spec of a request, in any letter case, or nil if Redis has
 // no such command. An unknown or missing subcommand gives its container's Spec.
-func Lookup(args [][]byte) *Spec {
-	if len(args) == 0 || len(args[0]) > maxNameLen {
-		return nil
-	}
-	s := index[slotOf(&index, args[0])]
-	if s == nil || len(args) == 1 {
-		return s
-	}
+func Lookup(args [][]byte) *Spec { return Revisions(nil).Lookup(args) }
+
+// Select returns the Spec of the request's subcommand, or s if it names none.
+func (s *Spec) Select(args [][]byte) *Spec {
 	for _, sub := range s.subcommands {
-		if isWord(args[1], sub.Name[len(s.Name)+1:]) {
+		if len(args) > 1 && isWord(args[1], sub.Name[len(s.Name)+1:]) {
 			return sub
 		}
 	}

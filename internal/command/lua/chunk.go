@@ -1,0 +1,124 @@
+// Package lua reads a Redis script or function library, without running it, and
+// says which commands it may call and with what arguments.
+//
+// It ignores the order of statements: a variable may hold anything that is ever
+// assigned to it. So it may report a call that never happens.
+package lua
+
+import "strings"
+
+// Limits on the work for one script or function. Past any of them its Trace is opaque.
+const (
+	maxSource = 1 << 20 // bytes
+	maxDepth  = 1000    // of nested expressions and blocks
+	maxSteps  = 2_000_000
+)
+
+// spread is how many values are followed of a list of unknown length, such as unpack(ARGV).
+const spread = 10
+
+// Chunk is parsed source.
+type Chunk struct {
+	source    string
+	main      *body // nil if the source could not be parsed
+	variables int
+}
+
+// variable numbers a local variable or a parameter.
+type variable int
+
+// body is a function, or the top level of a chunk.
+type body struct {
+	params  []variable // ending with spread more, if it takes "..."
+	result  variable   // its first return value
+	several bool       // it may return more
+	steps   []step
+}
+
+// step assigns an expression to a variable, or with discard only evaluates it.
+type step struct {
+	target variable
+	value  *expr
+}
+
+const discard variable = 0
+
+type op uint8
+
+const (
+	opNil      op = iota // nil or a boolean
+	opUnknown            // computed from args, in a way that is not followed
+	opLiteral            // text
+	opGlobal             // named text
+	opLocal              // variable
+	opVarargs            // "...", whose values start at variable
+	opFunction           // body
+	opTable              // args are its opStore
+	opIndex              // args[0][args[1]]
+	opStore              // args[0][args[1]] = args[2]
+	opCall               // args[0](args[1:]...)
+	opConcat             // args[0] .. args[1]
+	opAnd
+	opOr
+	opExtend  // args[0], followed by unknown text
+	opNth     // value number n, from 0, of args[0]
+	opElement // a value that a for loop takes from the iterator args[0]
+)
+
+type expr struct {
+	op       op
+	text     string
+	variable variable
+	n        int
+	body     *body
+	args     []*expr
+	certain  bool // of a call: no condition, loop or return comes between it and the start of its body
+}
+
+func newExpr(op op, args ...*expr) *expr { return &expr{op: op, args: args} }
+func literal(text string) *expr          { return &expr{op: opLiteral, text: text} }
+
+// expand returns a list in which a final call or "..." stands for its first n values.
+func expand(list []*expr, n int) []*expr {
+	if len(list) == 0 {
+		return nil
+	}
+	last := list[len(list)-1]
+	if last.op != opCall && last.op != opVarargs {
+		return list
+	}
+	for i := 1; i < n; i++ {
+		list = append(list, &expr{op: opNth, n: i, args: []*expr{last}})
+	}
+	return list
+}
+
+// Parse reads Lua 5.1, after any "#!" line. It does not check all of the syntax; the server does.
+func Parse(source string) *Chunk {
+	if strings.HasPrefix(source, "#!") {
+		_, source, _ = strings.Cut(source, "\n")
+	}
+	chunk := &Chunk{source: source}
+	if len(source) > maxSource {
+		return chunk
+	}
+	p := parser{lexer: lexer{source}, body: &body{}, scope: map[string][]variable{}, certain: true}
+	p.advance()
+	p.block()
+	if p.token.kind == tokenEnd && !p.failed {
+		chunk.main = p.body
+		chunk.variables = int(p.lastVariable) + 1
+	}
+	return chunk
+}
+
+// Quotes reports whether any string in the source matches.
+func (c *Chunk) Quotes(match func(string) bool) bool {
+	x := lexer{c.source}
+	for t := x.next(); t.kind != tokenEnd; t = x.next() {
+		if t.kind == tokenString && match(t.text) {
+			return true
+		}
+	}
+	return false
+}
