@@ -36,7 +36,7 @@ EVAL return{redis.call('type',KEYS[1]),redis.call('incr',KEYS[2])} 2 K K|EVAL_RO
 EVAL return(KEYS) 1 K;EVALSHA SHA 2 K T|EVALSHA 0000000000000000000000000000000000000000 1 K|SCRIPT LOAD return(KEYS);SCRIPT EXISTS SHA V
 FCALL nosuch 1 K|FUNCTION DELETE nosuch|SCRIPT KILL|SCRIPT nosuch
 MULTI;INCR K;LPUSH K V;GET K;EXEC|MULTI;MSET K V K V;MGET K T;DEL K K;EXEC|MULTI;EXEC|MULTI;SET K V;DISCARD|EXEC|DISCARD|UNWATCH
-MULTI;SET K V;GET;EXEC|MULTI;NOSUCH;SET K V;EXEC|MULTI;MULTI;WATCH K;SET K V;EXEC|MULTI;SET K V;EXEC V|MULTI;SET K V;RESET
+MULTI;SET K V;GET;EXEC|MULTI;NOSUCH K;SET K V;EXEC|MULTI;MULTI;WATCH K;SET K V;EXEC|MULTI;SET K V;EXEC V|MULTI;SET K V;RESET
 MULTI;PUBLISH V V;PING;SELECT 0;SELECT 99;CLIENT SETNAME a;CLIENT GETNAME;BLPOP K 0;UNWATCH;EXEC
 LPUSH K V;BLPOP K K 0.001|BLMOVE K K LEFT LEFT 0.001|BZPOPMIN K K 0.001|BLPOP K x|XREAD BLOCK 1 STREAMS K $|XREAD BLOCK 1 STREAMS K 0
 SUBSCRIBE a;GET K;PING;PING V;PSUBSCRIBE a*;SSUBSCRIBE a;UNSUBSCRIBE;SUNSUBSCRIBE a;PUNSUBSCRIBE a*|UNSUBSCRIBE|PUBLISH V V|PUBSUB NUMSUB a
@@ -47,6 +47,9 @@ var watchTemplates = []string{
 	"WATCH K K;GET K;MULTI;SET K V;INCR K;EXEC|WATCH K;SET K V;WATCH K;MULTI;GET K;EXEC|WATCH T;SET T V;MULTI;SET K V;EXEC",
 	"WATCH K;SET K V;UNWATCH;MULTI;EXEC|WATCH K;MULTI;DISCARD|WATCH K;DEL K K K K;MULTI;EXEC",
 }
+
+// The proxy answers these itself, as Redis does. Valkey 8.0 makes errors of them, or other errors.
+var notOnValkey = []string{"MULTI;MULTI;WATCH K;SET K V;EXEC", "UNSUBSCRIBE"}
 
 type generator struct {
 	*rand.Rand
@@ -88,6 +91,9 @@ func (g *generator) commands() (commands [][]string) {
 // compare sends random pipelines to the proxy, in pieces of at most the given size, and whole to the oracle.
 func (g *generator) compare(t *testing.T, got, want *proxytest.Conn, pipelines, piece int) {
 	t.Helper()
+	if strings.Contains(want.Do("INFO", "server"), "valkey_version") {
+		g.templates = slices.DeleteFunc(g.templates, func(template string) bool { return slices.Contains(notOnValkey, template) })
+	}
 	for range pipelines {
 		if g.protocol != "" { // RESET undoes it, and the reply has the connection's id
 			got.Want("HELLO "+g.protocol, "")

@@ -74,14 +74,14 @@ func TestANodesOwnErrorsPassThrough(t *testing.T) {
 
 	spinner := proxytest.Dial(t, rig.Nodes[0].Addr)
 	spinner.SendRaw("EVAL 'while true do end' 0\r\n")
-	c.Await("GET k", "-BUSY Redis is busy")
+	c.Await("GET k", "-BUSY ")
 	direct.Want("SCRIPT KILL", "+OK")
 	c.Await("GET k", "$1")
 
 	direct.Want("DEBUG POPULATE 2000", "+OK")
 	direct.Want("CONFIG SET key-load-delay 1000 loading-process-events-interval-bytes 1024", "+OK")
 	direct.SendRaw("DEBUG RELOAD\r\n")
-	c.Await("GET k", "-LOADING Redis is loading")
+	c.Await("GET k", "-LOADING ")
 }
 
 func TestCloseFinishesWhatIsInFlight(t *testing.T) {

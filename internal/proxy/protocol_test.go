@@ -29,7 +29,8 @@ func TestRawInputIsAnsweredAsRedisAnswersIt(t *testing.T) {
 		"*x\r\n", "*01\r\n", "*+1\r\n", "*99999999999\r\n", "*1\r\n+PING\r\n", "*1\r\n\r\n\r\n", "*1\r\n\xff\r\n",
 		"*1\r\n$-1\r\n", "*1\r\n$x\r\n", "*1\r\n$536870913\r\n", "*1\r\n$99999999999999999999\r\n",
 		"GET k\r\n*2\r\n$3\r\nGET\r\n$\r\n", "POST / HTTP/1.1\r\nSET k stolen\r\n",
-		"SELECT 0\r\nSELECT x\r\nSELECT 99\r\nAUTH pw\r\nAUTH who pw\r\nHELLO 9\r\nHELLO x\r\nPING a b\r\n",
+		"SELECT 0\r\nSELECT x\r\nSELECT 99\r\nAUTH pw\r\nHELLO 9\r\nHELLO x\r\nPING a b\r\n",
+		"AUTH who pw\r\n", // alone, since newer servers drop this error if another reply is waiting
 	} {
 		var transcripts [2]string
 		for i, c := range []*proxytest.Conn{p.Dial(), proxytest.Dial(t, oracle.Addr)} {
