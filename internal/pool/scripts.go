@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
-	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
@@ -98,12 +96,14 @@ func (p *Pool) Amend(ctx context.Context, args []string) (resp.Value, error) {
 	})
 }
 
-// Describe asks the nodes about a command that is not in the table. It is nil if they do not know it either.
-func (p *Pool) Describe(ctx context.Context, name string) *command.Spec {
-	for _, n := range p.View().Nodes {
-		if reply, err := n.Link.do(ctx, "COMMAND", "INFO", name); err == nil && len(reply.Elems) == 1 && !strings.Contains(name, "|") {
-			return command.Describe(reply.Elems[0])
-		}
+// SavedScripts returns the scripts that the directory keeps, or none if it cannot be read.
+func (p *Pool) SavedScripts(ctx context.Context) []string {
+	v := p.View()
+	if p.stateless() || v.store == nil {
+		return nil
 	}
-	return nil
+	ctx, cancel := context.WithTimeout(ctx, p.Patience)
+	defer cancel()
+	sources, _ := v.store.Scripts(ctx)
+	return sources
 }

@@ -37,19 +37,21 @@ type client struct {
 	alone      bool // its next command waits for all of them
 
 	// The command at the front of in.
-	size     int
-	warmed   int           // commands behind it whose entries have been read
-	command  *command.Spec // nil if it is unknown
-	began    time.Duration // when it was first tried; 0 if it has not been
-	held     bool          // it cannot go yet
-	until    until         // what it waits for
-	since    time.Duration // when that began; 0 if it has not waited
-	retryAt  time.Duration // while parked
-	asking   bool          // for the directory's answer
-	working  bool          // off the loop, or blocked on a node
-	verdict  *hold         // that the work failed
-	gathers  int
-	gathered chan struct{} // closed once it is sent, which lets the mover go
+	size      int
+	warmed    int           // commands behind it whose entries have been read
+	command   *command.Spec // nil if it is unknown
+	began     time.Duration // when it was first tried; 0 if it has not been
+	held      bool          // it cannot go yet
+	until     until         // what it waits for
+	since     time.Duration // when that began; 0 if it has not waited
+	retryAt   time.Duration // while parked
+	asking    bool          // for the directory's answer
+	working   bool          // off the loop, or blocked on a node
+	verdict   *hold         // that the work failed
+	askedFor  time.Duration // the began of the last command that askOnce held
+	functions *functionSet  // as read for that command
+	gathers   int
+	gathered  chan struct{} // closed once it is sent, which lets the mover go
 
 	covered int // bytes of in that had arrived before the directory was asked
 	expired int // bytes of in that had arrived when a wait ran out
@@ -178,6 +180,7 @@ func (c *client) dueSince(inFlight int) *request {
 // advance drops the command at the front, which is done with.
 func (l *loop) advance(c *client, size int) {
 	l.stock.consume(&c.in, size)
+	c.functions = nil
 	c.began, c.since, c.gathers, c.covered, c.expired = 0, 0, 0, c.covered-size, c.expired-size
 	if c.endGather(); c.blocked != nil || c.blockOn != nil {
 		c.blocked = nil

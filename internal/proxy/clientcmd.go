@@ -59,6 +59,19 @@ func (l *loop) clientCommand(c *client, args [][]byte) ([]byte, *hold) {
 	return replyOK, nil // no client is ever evicted
 }
 
+func (c *client) setNoTouch(state []byte) *hold {
+	if !is(state, "on") && !is(state, "off") {
+		return holdForSyntax
+	}
+	c.noTouch = is(state, "on")
+	return nil
+}
+
+// unknownClientCommand is the nodes' error for a subcommand of newer servers that none of them has.
+func unknownClientCommand(word []byte) *hold {
+	return refuse(fmt.Sprintf("ERR unknown subcommand '%s'. Try CLIENT HELP.", quote(word, maxCommandName)))
+}
+
 func (c *client) setInfo(attribute, value []byte) *hold {
 	switch {
 	case !is(attribute, "lib-name") && !is(attribute, "lib-ver"):
@@ -87,6 +100,9 @@ func (l *loop) describe(c *client) string {
 	}
 	if c.blocked != nil {
 		flags += "b"
+	}
+	if c.noTouch {
+		flags += "T"
 	}
 	if c.lastCommand != nil {
 		last = c.lastCommand.Name

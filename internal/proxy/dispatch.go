@@ -2,12 +2,10 @@ package proxy
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
-	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -19,12 +17,22 @@ func (l *loop) dispatch(c *client) *hold {
 	if c.command = nil; len(args) == 0 {
 		return nil
 	}
-	spec := l.specOf(args)
-	switch c.command = spec; {
-	case spec == nil:
+	spec := l.vocabulary.lookup(args)
+	c.command = spec
+	if spec == nil {
 		return l.learn(c)
+	}
+	if spec.Kind != command.Keyed || !spec.ArityOK(len(args)) {
+		if h := l.reconsider(c, spec); h != nil {
+			return h
+		}
+	}
+	l.noTouch = c.noTouch
+	switch {
 	case !spec.ArityOK(len(args)):
 		return wrongArity(spec.Name)
+	case spec.Kind == command.Local && spec.MayBeNewer(args):
+		return unknownClientCommand(args[1])
 	case !c.authed && !oneOf(spec, "auth", "hello", "quit", "reset"):
 		return holdForAuth
 	case c.subscriber != nil && !c.resp3 && c.subscriber.any() && spec.Kind != command.Subscribe && !oneOf(spec, "ping", "quit", "reset"):
@@ -41,7 +49,7 @@ func (l *loop) dispatch(c *client) *hold {
 	case command.Local:
 		return l.local(c, spec)
 	case command.AnyNode:
-		return l.forwardAnywhere(c)
+		return l.askAnyNode(c, spec)
 	case command.WholePool:
 		return l.wholePool(c, spec)
 	case command.Transaction:
@@ -105,46 +113,6 @@ func (l *loop) prepare(c *client, spec *command.Spec) *hold {
 
 func (l *loop) rewrite(args [][]byte) {
 	l.cmd.Args, l.cmd.Frame = args, resp.AppendCommand(nil, args...)
-}
-
-func (l *loop) specOf(args [][]byte) *command.Spec {
-	if spec := command.Lookup(args); spec != nil || len(l.learnt) == 0 {
-		return spec
-	}
-	return l.learnt[string(args[0])]
-}
-
-// Limits on the commands learnt from the nodes. Each spelling is one.
-const (
-	maxLearnt      = 4096
-	maxCommandName = 128
-)
-
-// learn asks the nodes about a command that is not in the table: a module's, or a newer server's.
-func (l *loop) learn(c *client) *hold {
-	word := l.cmd.Args[0]
-	if is(word, "post") || is(word, "host:") {
-		c.quit = true // a web page can make a browser send commands in the body of a request
-		return nil
-	}
-	unknown := unknownCommand(l.cmd.Args)
-	if !c.authed || len(word) > maxCommandName {
-		return unknown
-	}
-	name := string(word)
-	return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
-		spec := p.Describe(ctx, name)
-		return func() *hold {
-			if spec == nil {
-				return unknown
-			}
-			if len(l.learnt) >= maxLearnt {
-				clear(l.learnt)
-			}
-			l.learnt[name] = spec
-			return nil
-		}
-	})
 }
 
 func is(arg []byte, word string) bool { return bytes.EqualFold(arg, []byte(word)) }

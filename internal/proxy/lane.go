@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"slices"
 	"time"
 
@@ -23,6 +24,7 @@ type lane struct {
 	topics  map[topic]map[*client]bool
 	clients map[*client]bool
 	emptied time.Duration
+	waiting int // rounds of replies that clients wait for
 }
 
 func (l *loop) enterLane(c *client) *lane {
@@ -68,7 +70,11 @@ func (l *loop) catchUp(b *backend, formerRun string) {
 	}
 	l.speak(b, true) // only RESP3 tells messages from replies
 	for t := range b.lane.topics {
-		l.write(b, t.frame("subscribe"))
+		l.sendThen(b, t.frame("subscribe"), func(reply []byte) {
+			if refused(b, reply) {
+				l.dropListeners(b.lane, t)
+			}
+		})
 	}
 	l.sendThen(b, framePing, func([]byte) {})
 	b.greeted = b.sent
@@ -76,43 +82,88 @@ func (l *loop) catchUp(b *backend, formerRun string) {
 
 func (t topic) frame(verb string) []byte { return resp.AppendCommand(nil, string(t.form)+verb, t.name) }
 
-func (l *loop) join(lane *lane, t topic, c *client) {
+// refused tells a node's own error from that of a lost connection, which catchUp makes up for.
+func refused(b *backend, reply []byte) bool { return b.open && isError(reply) }
+
+// dropListeners closes the clients that count on a topic which a node will not give.
+func (l *loop) dropListeners(lane *lane, t topic) {
+	for c := range lane.topics[t] {
+		if j := c.subscriber.joining; j == nil || !j.added[t] {
+			c.overrun = true
+			l.touch(c)
+		}
+	}
+}
+
+func (lane *lane) join(t topic, c *client) {
 	if lane.topics[t] == nil {
 		lane.topics[t] = map[*client]bool{}
-		l.tell(lane, t.frame("subscribe"))
 	}
 	lane.topics[t][c] = true
 }
 
 func (l *loop) leave(lane *lane, t topic, c *client) {
-	if delete(lane.topics[t], c); len(lane.topics[t]) == 0 {
-		delete(lane.topics, t)
-		l.tell(lane, t.frame("unsubscribe"))
+	delete(lane.topics[t], c)
+	if len(lane.topics[t]) > 0 {
+		return
+	}
+	delete(lane.topics, t)
+	for _, b := range lane.feeds {
+		if b.open {
+			l.sendThen(b, t.frame("unsubscribe"), func([]byte) {}) // if it is refused, the messages go to no one
+		}
 	}
 }
 
-func (l *loop) tell(lane *lane, frame []byte) {
+// subscribeLane subscribes every feed. Once the nodes that are up have answered, it calls done with an error of theirs, or nil.
+func (l *loop) subscribeLane(lane *lane, f form, names []string, done func(refusal []byte)) {
+	frame := resp.AppendCommand(nil, append([]string{string(f) + "subscribe"}, names...)...)
+	var refusal []byte
+	answered := false
 	for _, b := range lane.feeds {
-		if b.open {
-			l.write(b, frame)
+		if !b.open {
+			continue
 		}
+		r := l.newRequest()
+		r.skip = len(names) - 1 // each name is confirmed
+		r.then = func(reply []byte) {
+			switch {
+			case !refused(b, reply):
+			case !answered:
+				refusal = bytes.Clone(reply)
+			case refusal == nil: // by a node that was down, and not waited for
+				for _, name := range names {
+					l.dropListeners(lane, topic{f, name})
+				}
+			}
+		}
+		l.send(b, r, frame)
 	}
+	l.settle(lane, func() {
+		answered = true
+		done(refusal)
+	})
 }
 
 // settle calls done once the nodes have acted on all that the lane told them, and it has heard all they sent before.
 func (l *loop) settle(lane *lane, done func()) {
+	if lane == nil {
+		done()
+		return
+	}
+	lane.waiting++
 	left := 1
 	step := func([]byte) {
-		if left--; left == 0 {
+		left--
+		if left == 0 {
+			lane.waiting--
 			done()
 		}
 	}
-	if lane != nil {
-		for _, b := range lane.feeds {
-			if b.open && b.node.Link.Err() == nil {
-				left++
-				l.sendThen(b, framePing, step)
-			}
+	for _, b := range lane.feeds {
+		if b.open && b.node.Link.Err() == nil {
+			left++
+			l.sendThen(b, framePing, step)
 		}
 	}
 	step(nil)
@@ -125,7 +176,11 @@ func (l *loop) tendLanes() {
 			l.listening(lane)
 		}
 		for addr, b := range lane.feeds {
-			l.expire(b, l.pool.Patience)
+			timeout := l.pool.Patience
+			if lane.waiting == 0 && b.answered >= b.greeted { // a node that is only paused then loses no subscriber
+				timeout = 0
+			}
+			l.expire(b, timeout)
 			if idle || l.now-b.wanted > feedGrace {
 				b.retired = true
 				l.disconnect(b, "")

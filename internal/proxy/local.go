@@ -97,6 +97,10 @@ func (l *loop) answer(c *client, name string, args [][]byte) ([]byte, *hold) {
 		return l.hello(c, args)
 	case "client":
 		return l.clientCommand(c, args)
+	case "client|no-touch":
+		return replyOK, c.setNoTouch(args[1])
+	case "client|capa": // the proxy never redirects, whatever a client can do
+		return replyOK, nil
 	case "info":
 		return c.verbatim(string(l.info(args))), nil
 	case "role":
@@ -104,6 +108,7 @@ func (l *loop) answer(c *client, name string, args [][]byte) ([]byte, *hold) {
 	case "reset":
 		l.discard(c)
 		l.unsubscribeAll(c)
+		c.noTouch = false
 		c.resp3, c.name, c.authed = false, "", l.pool.Config.ForClients().Password == ""
 		return []byte("+RESET\r\n"), nil
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/command/reach"
 	"github.com/ideaproxy/ideaproxy/internal/poll"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
@@ -41,7 +42,9 @@ type loop struct {
 	anyNode  int                     // into view.Nodes, in rotation
 	barrier  *barrier
 	lanes    []*lane
-	learnt   map[string]*command.Spec
+
+	vocabulary vocabulary
+	checker    reach.Checker
 
 	clients   map[*client]struct{}
 	touched   []*client  // to serve
@@ -61,6 +64,7 @@ type loop struct {
 	cmd, ahead resp.Command
 	keys       [][]byte
 	values     int  // that cmd asks for
+	noTouch    bool // its client wants keys' access times left alone
 	need       need // of keys
 	scratch    []byte
 	split      splitter
@@ -72,7 +76,9 @@ func newLoop(s *Server) (*loop, error) {
 		return nil, err
 	}
 	l := &loop{server: s, pool: s.Pool(), poller: poller, view: s.Pool().View(), clients: map[*client]struct{}{}}
-	l.lookups, l.learnt, l.nodeStats = newLookups(), map[string]*command.Spec{}, map[string]*NodeStats{}
+	l.lookups = newLookups()
+	l.vocabulary.learnt = map[string]*command.Spec{}
+	l.nodeStats = map[string]*NodeStats{}
 	l.stats.Commands = make([]CommandStats, len(commandNames))
 	return l, nil
 }
@@ -162,6 +168,7 @@ func (l *loop) tick() {
 	l.nextTick = l.now + min(max(l.pool.Patience/20, time.Millisecond), 100*time.Millisecond)
 	l.tendBackends()
 	l.tendLanes()
+	l.tendVocabulary()
 	if l.now >= l.nextTrim {
 		l.nextTrim = l.now + time.Second
 		// An idle proxy makes no garbage, so the collector would not run by itself.

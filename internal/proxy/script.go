@@ -1,126 +1,88 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
-	"regexp"
-	"sync"
-
-	"github.com/cespare/xxhash/v2"
+	"crypto/sha1"
+	"encoding/hex"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/command/reach"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-// maxScripts is how many scripts a proxy spreads. Later ones reach only the node that runs them.
-const maxScripts = 10_000
-
-// scripts is those that this proxy has sent to every node. Clients count on
-// an EVAL making EVALSHA work, whatever its keys and wherever they move.
-type scripts struct {
-	mu       sync.RWMutex
-	bySource map[uint64]reach // by a hash that is faster than SHA-1
-	bySHA    map[string]reach
-}
-
-// reach is what a script's text shows that it may touch.
-type reach uint8
-
-const (
-	reachesNothing reach = iota
-	reachesKeys
-	reachesPool
-)
-
+// No code runs that the proxy has not read. A call of any other is sent with a name that no
+// node has, so that it fails in the node's own words, and in a transaction at the right moment.
 var (
-	comments = regexp.MustCompile(`(?s)"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|--\[\[.*?\]\]|--[^\n]*`)
-	calls    = regexp.MustCompile(`redis\.p?call\b\s*(?:\(\s*['"](\w+)['"])?`)
+	absentScript   = bytes.Repeat([]byte("0"), hex.EncodedLen(sha1.Size))
+	absentFunction = []byte("-")
 )
 
-func reachOf(source []byte) (most reach) {
-	code := comments.ReplaceAllFunc(source, func(match []byte) []byte {
-		if match[0] == '-' {
-			return nil
-		}
-		return match // a string, which may hold two dashes
-	})
-	for _, call := range calls.FindAllSubmatch(code, -1) {
-		switch spec := command.Lookup(call[1:]); {
-		case spec != nil && oneOf(spec, "flushall", "flushdb", "dbsize", "randomkey"):
-			return reachesPool
-		case spec == nil || spec.Kind != command.Publish && spec.Kind != command.Local && spec.Name != "time":
-			most = reachesKeys
-		}
-	}
-	return most
-}
-
-// find returns a script's reach, and whether it need not be spread.
-func (s *scripts) find(source []byte) (_ reach, spread bool) {
-	s.mu.RLock()
-	r, spread := s.bySource[xxhash.Sum64(source)]
-	full := len(s.bySource) >= maxScripts
-	s.mu.RUnlock()
-	if !spread {
-		r = reachOf(source)
-	}
-	return r, spread || full
-}
-
-func (s *scripts) findSHA(sha []byte) reach {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return s.bySHA[string(sha)]
-}
-
-func (s *scripts) add(source, sha string) {
-	r := reachOf([]byte(source))
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.bySource == nil {
-		s.bySource, s.bySHA = map[uint64]reach{}, map[string]reach{}
-	}
-	if len(s.bySource) < maxScripts {
-		if s.bySource[xxhash.Sum64String(source)] = r; sha != "" {
-			s.bySHA[sha] = r
-		}
-	}
-}
-
-func (s *scripts) reset() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.bySource, s.bySHA = nil, nil
-}
-
-var (
-	holdForUndeclared = refuse("ERR this script may use keys and declares none, so it would see one node's only; pass them in KEYS")
-	holdForOneNode    = refuse("ERR this script calls a command on the whole database, and would run it on one node only")
-)
-
+// prepareScript refuses a script or a function that would reach beyond the node of its keys.
 func (l *loop) prepareScript(c *client, spec *command.Spec) *hold {
-	known, script := &l.server.scripts, l.cmd.Args[1]
-	r, spread := reachesNothing, true
+	var r *reach.Reach
+	var h *hold
 	switch spec.Name {
-	case "evalsha", "evalsha_ro":
-		r = known.findSHA(script)
 	case "eval", "eval_ro":
-		r, spread = known.find(script)
+		r, h = l.readSource(c)
+	case "evalsha", "evalsha_ro":
+		r, h = l.readDigest(c)
+	default:
+		r, h = l.readFunction(c)
 	}
-	switch {
-	case r == reachesPool:
-		return holdForOneNode
-	case r == reachesKeys && string(l.cmd.Args[2]) == "0":
-		return holdForUndeclared
-	case spread:
-		return nil
+	if r == nil {
+		return h
 	}
-	source := string(script)
-	return l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
-		sha, _ := p.LoadScript(ctx, source) // the EVAL itself will say what is wrong
-		known.add(source, sha)
-		return func() *hold { return nil }
+	rest := l.cmd.Args[3:]
+	l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args)
+	if len(l.keys) == 0 && string(l.cmd.Args[2]) != "0" {
+		return nil // the node refuses the count
+	}
+	if err := l.checker.Check(r, l.pool.Naming, l.pool.Config.RedisDB, l.keys, rest[len(l.keys):]); err != nil {
+		return refuse("ERR " + err.Error())
+	}
+	return nil
+}
+
+func (l *loop) readSource(c *client) (*reach.Reach, *hold) {
+	known := &l.server.scripts
+	if s := known.find(l.cmd.Args[1]); s != nil && (s.spread || known.full()) {
+		return s.reach, nil
+	}
+	source := string(l.cmd.Args[1])
+	return nil, l.await(c, func(ctx context.Context, p *pool.Pool) func() *hold {
+		spread := !known.full()
+		if spread {
+			_, _ = p.LoadScript(ctx, source) // the EVAL itself will say what is wrong
+		}
+		known.add(source, spread)
+		return retry
 	})
+}
+
+func (l *loop) readDigest(c *client) (*reach.Reach, *hold) {
+	known := &l.server.scripts
+	if d, ok := parseDigest(l.cmd.Args[1]); ok {
+		if s := known.findDigest(d); s != nil {
+			return s.reach, nil
+		}
+		if !c.hasAsked() {
+			shas := texts(l.cmd.Args[1:2])
+			return nil, l.askOnce(c, func(ctx context.Context, p *pool.Pool) func() *hold {
+				_, _ = known.exist(ctx, p, shas) // it fetches the source; without that, the client sends it
+				return retry
+			})
+		}
+	}
+	l.rename(absentScript)
+	return nil, nil
+}
+
+// rename replaces the script or the function that the command calls.
+func (l *loop) rename(name []byte) {
+	l.cmd.Args[1] = name
+	l.rewrite(l.cmd.Args)
 }
 
 // scriptWork is the work of a SCRIPT or FUNCTION subcommand that must reach every node.
@@ -130,11 +92,11 @@ func (s *Server) scriptWork(name string, args []string) job {
 		case "script|load":
 			sha, err := p.LoadScript(ctx, args[2])
 			if err == nil {
-				s.scripts.add(args[2], sha)
+				s.scripts.add(args[2], true)
 			}
 			return resp.AppendBulk(nil, sha), err
 		case "script|exists":
-			have, err := p.HaveScripts(ctx, args[2:])
+			have, err := s.scripts.exist(ctx, p, args[2:])
 			reply := resp.AppendArray(nil, len(have))
 			for _, has := range have {
 				reply = resp.AppendInt(reply, flag(has))
@@ -146,11 +108,7 @@ func (s *Server) scriptWork(name string, args []string) job {
 		case "script|kill", "function|kill":
 			return replyOK, p.Kill(ctx, args)
 		}
-		reply, err := p.Amend(ctx, args)
-		if name == "function|load" {
-			return resp.AppendBulk(nil, reply.Text), err
-		}
-		return replyOK, err
+		return s.changeFunctions(ctx, p, name, args)
 	}
 }
 

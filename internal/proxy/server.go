@@ -44,7 +44,9 @@ type Server struct {
 	clients   atomic.Int64
 	lastID    atomic.Int64
 	jobs      atomic.Int64 // running off the loops
-	scripts   scripts
+	scripts   scriptCache
+	functions functionCache
+	reviser   reviser
 }
 
 // Start listens and serves. The pool may not be ready yet; commands wait for it.

@@ -16,6 +16,7 @@ const maxTransfer = 8 << 20
 type socket struct {
 	fd      int
 	open    bool
+	noTouch bool // CLIENT NO-TOUCH is on
 	watched poll.Mode
 	in, out buffer
 }

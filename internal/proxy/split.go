@@ -35,7 +35,7 @@ type part struct {
 
 // scatter sends each node its keys of an MGET, MSET, DEL or the like: all parts or none.
 func (l *loop) scatter(c *client, spec *command.Spec) *hold {
-	args, stride := l.cmd.Args[1:], 1
+	args, stride := l.cmd.Args[1:len(l.cmd.Args)-spec.Trailing], 1
 	if spec.Kind == command.SplitSet {
 		if stride = 2; len(args)%2 != 0 {
 			return wrongArity(spec.Name)
@@ -56,11 +56,18 @@ func (l *loop) scatter(c *client, spec *command.Spec) *hold {
 	for i := range parts {
 		p := &parts[i]
 		l.stock.reserve(&p.frame, 64)
-		p.frame.b = resp.AppendBulk(resp.AppendArray(p.frame.b, 1+p.args), spec.Name)
+		p.frame.b = resp.AppendBulk(resp.AppendArray(p.frame.b, 1+p.args+spec.Trailing), spec.Name)
 	}
 	for i, arg := range args {
 		if at := order[i/stride]; at != absent {
 			frame := &parts[at].frame
+			l.stock.reserve(frame, len(arg)+16)
+			frame.b = resp.AppendBulk(frame.b, arg)
+		}
+	}
+	for _, arg := range l.cmd.Args[1+len(args):] {
+		for i := range parts {
+			frame := &parts[i].frame
 			l.stock.reserve(frame, len(arg)+16)
 			frame.b = resp.AppendBulk(frame.b, arg)
 		}

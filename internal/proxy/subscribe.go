@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"maps"
 	"slices"
 	"strings"
@@ -32,8 +33,20 @@ type topic struct {
 type subscriber struct {
 	lane    *lane
 	topics  map[topic]bool
-	sharded int  // of topics; Redis counts them apart
-	joining bool // messages must wait for a confirmation that is still due
+	sharded int      // of topics; Redis counts them apart
+	joining *joining // nil unless a subscribe command waits for the nodes
+}
+
+// joining is a subscribe command that the nodes have yet to answer. Messages wait for it.
+type joining struct {
+	added map[topic]bool // that the client did not have
+	early []earlyMessage
+	bytes int // of early
+}
+
+type earlyMessage struct {
+	topic topic
+	push  []byte
 }
 
 func (s *subscriber) any() bool { return s != nil && len(s.topics) > 0 }
@@ -67,22 +80,46 @@ func (l *loop) subscribe(c *client, spec *command.Spec) *hold {
 	if !l.listening(s.lane) {
 		return &hold{untilPatience, "ERR cannot subscribe: the nodes do not answer"}
 	}
-	var reply []byte
+	s.joining = &joining{added: map[topic]bool{}}
+	var confirmations []byte
 	for _, name := range names {
 		if t := (topic{f, name}); !s.topics[t] {
-			s.topics[t], s.sharded = true, s.sharded+int(flag(f == shardChannels))
-			l.join(s.lane, t, c)
+			s.topics[t] = true
+			s.sharded += int(flag(f == shardChannels))
+			s.joining.added[t] = true
+			s.lane.join(t, c)
 			l.keep(c, len(name)+keptExtra)
 		}
-		reply = c.confirm(reply, spec.Name, f, resp.AppendBulk(nil, name))
+		confirmations = c.confirm(confirmations, spec.Name, f, resp.AppendBulk(nil, name))
 	}
 	r := l.expect(c)
-	c.alone, s.joining = true, true
-	l.settle(s.lane, func() {
-		s.joining = false
-		l.deliver(r, reply)
+	c.alone = true
+	// The nodes get the command whole, even if the lane has its topics, so that each takes or refuses all of it.
+	l.subscribeLane(s.lane, f, names, func(refusal []byte) {
+		if refusal == nil {
+			l.finishJoining(c, r, confirmations)
+			return
+		}
+		lane := s.lane
+		for t := range s.joining.added {
+			l.unsubscribe(c, f, []string{t.name})
+		}
+		l.settle(lane, func() { l.finishJoining(c, r, refusal) })
 	})
 	return nil
+}
+
+// finishJoining answers a subscribe command, and then passes on the messages that the client may have.
+func (l *loop) finishJoining(c *client, r *request, reply []byte) {
+	s := c.subscriber
+	early := s.joining.early
+	s.joining = nil
+	l.deliver(r, reply)
+	for _, m := range early {
+		if s.topics[m.topic] && !c.overrun {
+			l.output(c, m.push)
+		}
+	}
 }
 
 // unsubscribe leaves the named topics, or all of the form, and returns the confirmations.
@@ -139,23 +176,34 @@ func (c *client) pushKind() byte {
 	return '*'
 }
 
-// hear passes on a push from a node. Its confirmations are for the lane, not for clients.
+// isMessage tells a published message from a reply, or from a confirmation, which is a push too.
+func isMessage(reply []byte) bool {
+	if reply[0] != '>' {
+		return false
+	}
+	_, rest := resp.Header(reply)
+	kind, _ := resp.Cut(rest)
+	return bytes.HasSuffix(kind, []byte("message\r\n"))
+}
+
+// hear passes on a message from a node.
 func (l *loop) hear(lane *lane, push []byte) {
 	v, _ := resp.Decode(push)
 	if len(v.Elems) < 3 {
 		return
 	}
-	prefix, isMessage := strings.CutSuffix(string(v.Elems[0].Text), "message")
-	if !isMessage {
-		return
-	}
-	for c := range lane.topics[topic{form(prefix), string(v.Elems[1].Text)}] {
-		if push[0] = c.pushKind(); c.subscriber.joining {
-			l.push(c, push)
-		} else {
+	t := topic{form(strings.TrimSuffix(string(v.Elems[0].Text), "message")), string(v.Elems[1].Text)}
+	for c := range lane.topics[t] {
+		push[0] = c.pushKind()
+		waiting := 0
+		if j := c.subscriber.joining; j == nil {
 			l.output(c, push)
+		} else if !c.overrun {
+			j.early = append(j.early, earlyMessage{t, bytes.Clone(push)})
+			j.bytes += len(push)
+			waiting = j.bytes
 		}
-		c.overrun = c.overrun || c.unsent()+c.queued > maxUndelivered+len(push)
+		c.overrun = c.overrun || c.unsent()+c.queued+waiting > maxUndelivered+len(push)
 		l.touch(c)
 	}
 }

@@ -3,11 +3,13 @@ package proxy_test
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -88,8 +90,25 @@ func TestAPipelineOfTransactionsPublishesInOrder(t *testing.T) {
 		pipeline += fmt.Sprintf("MULTI\r\nGET key:%d\r\nPUBLISH news %d\r\nEXEC\r\n", i, i)
 	}
 	publisher.SendRaw(pipeline)
+	// A node with I/O threads may write a message after the reply to its EXEC, so only each node's own order is sure.
+	threaded := slices.ContainsFunc(rig.Nodes, func(n *redistest.Server) bool {
+		return n.Client.ConfigGet(t.Context(), "io-threads").Val()["io-threads"] != "1"
+	})
+	due := make([][]string, len(rig.Nodes))
 	for i := range 30 {
-		subscriber.Expect(message("message", "news", fmt.Sprint(i)))
+		queue := 0
+		if threaded {
+			queue = rig.Holders(proxytest.Key(i))[0]
+		}
+		due[queue] = append(due[queue], message("message", "news", fmt.Sprint(i)))
+	}
+	for range 30 {
+		got := subscriber.Receive()
+		queue := slices.IndexFunc(due, func(messages []string) bool { return len(messages) > 0 && messages[0] == got })
+		if queue < 0 {
+			t.Fatalf("got %q, want the first of one of %q", got, due)
+		}
+		due[queue] = due[queue][1:]
 	}
 }
 
@@ -136,4 +155,62 @@ func TestASubscriberThatNeverReadsIsDroppedAlone(t *testing.T) {
 	if n, _ := io.Copy(io.Discard, deaf); n > 30<<20 {
 		t.Errorf("it was sent %d bytes", n)
 	}
+}
+
+// limitChannels lets the nodes' user have only the channels that start with "open".
+func limitChannels(t *testing.T, servers ...*redistest.Server) {
+	for _, s := range servers {
+		proxytest.Dial(t, s.Addr).Want("ACL SETUSER default resetchannels &open*", "+OK")
+	}
+}
+
+func TestASubscribeThatTheNodesRefuseSubscribesToNothing(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 3)
+	oracle := redistest.Start(t)
+	limitChannels(t, append(rig.Nodes, oracle)...)
+	p := rig.Start()
+	for _, protocol := range []string{"2", "3"} {
+		c := twins{t, p.Dial(), proxytest.Dial(t, oracle.Addr)}
+		publisher := twins{t, p.Dial(), proxytest.Dial(t, oracle.Addr)}
+		c.hello(protocol)
+		expect(t, c.same("SUBSCRIBE", "secret"), "-NOPERM")
+		c.run("SUBSCRIBE open1 secret", "PSUBSCRIBE open* s*", "SSUBSCRIBE open1 secret", "GET k", "WAIT 0 0")
+		publisher.run("PUBLISH open1 a", "SPUBLISH open1 a", "PUBSUB NUMPAT")
+		c.run("SUBSCRIBE open1", "SUBSCRIBE open1 open2 secret")
+		publisher.run("PUBLISH open2 b", "PUBLISH open1 c")
+		if got, want := c.proxy.Receive(), c.oracle.Receive(); got != want {
+			t.Errorf("heard %q, want %q", got, want)
+		}
+		c.run("UNSUBSCRIBE", "PING")
+	}
+}
+
+func TestOneNodesRefusalSparesTheOthersOnASharedLane(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 4, "--busy-reply-threshold", "1")
+	rig.Options.Threads = 1
+	limitChannels(t, rig.Nodes[3])
+	p := rig.Start()
+	listeners := make([]*proxytest.Conn, 256) // as many as get a lane each
+	for i := range listeners {
+		listeners[i] = p.Dial()
+		listeners[i].Want("SUBSCRIBE open", "*3")
+	}
+	sharer, publisher := p.Dial(), p.Dial()
+	sharer.Want("SUBSCRIBE open secret", "-NOPERM")
+	publisher.Want("PUBLISH secret a", ":0")
+
+	spinner, killer := proxytest.Dial(t, rig.Nodes[2].Addr), proxytest.Dial(t, rig.Nodes[2].Addr)
+	spinner.SendRaw("EVAL 'while true do end' 0\r\n")
+	killer.Await("PING", "-BUSY")
+	sharer.Want("SUBSCRIBE open2", "-BUSY")
+	killer.Want("SCRIPT KILL", "+OK")
+	spinner.Expect("-ERR")
+
+	publisher.Want("PUBLISH open b", ":256")
+	for _, listener := range listeners {
+		listener.Expect(message("message", "open", "b"))
+	}
+	sharer.Want("PING", "+PONG")
 }

@@ -29,7 +29,8 @@ type multi struct {
 	values    int // that it asks for
 	kept      int
 	keys      [][]byte
-	locals    map[int]local // by position; a PING keeps each one's place
+	locals    map[int]local  // by position; a PING keeps each one's place
+	filters   map[int]filter // of replies, by position
 	aborted   bool
 	publishes bool
 }
@@ -81,6 +82,10 @@ func (l *loop) enqueue(c *client, spec *command.Spec) *hold {
 	if h := l.prepare(c, spec); h != nil {
 		return h
 	}
+	f, h := l.sealFilter(c, spec)
+	if h != nil {
+		return h
+	}
 	frame := l.cmd.Frame
 	switch {
 	case len(m.frames)+len(frame) > resp.MaxRequest:
@@ -98,6 +103,11 @@ func (l *loop) enqueue(c *client, spec *command.Spec) *hold {
 			m.locals = map[int]local{}
 		}
 		m.locals[m.count], frame = local{spec.Name, cloneAll(nil, l.cmd.Args[1:])}, framePing
+	case f != nil:
+		if m.filters == nil {
+			m.filters = map[int]filter{}
+		}
+		m.filters[m.count] = f
 	}
 	l.keys, m.publishes = spec.AppendKeys(l.keys[:0], l.cmd.Args), m.publishes || spec.Kind == command.Publish
 	m.frames, m.keys, m.count = append(m.frames, frame...), cloneAll(m.keys, l.keys), m.count+1
@@ -145,7 +155,7 @@ func (l *loop) exec(c *client) *hold {
 	l.speak(b, c.resp3)
 	r := l.expect(c)
 	l.charge(r, m.values)
-	if m.locals != nil {
+	if m.locals != nil || m.filters != nil {
 		whole := r
 		r = l.newRequest()
 		r.then = func(reply []byte) { l.deliver(whole, l.fillIn(c, m, reply)) }
@@ -184,7 +194,7 @@ func (l *loop) execOn(c *client) (b *backend, h *hold) {
 
 func (c *client) watching() bool { return !c.watch.broken && !c.watchOn.retired }
 
-// fillIn runs the transaction's local commands, if the rest of it ran.
+// fillIn runs the transaction's local commands and filters, if the rest of it ran.
 func (l *loop) fillIn(c *client, m *multi, reply []byte) []byte {
 	n, rest := resp.Header(reply)
 	if reply[0] != '*' || n != int64(m.count) {
@@ -199,6 +209,9 @@ func (l *loop) fillIn(c *client, m *multi, reply []byte) []byte {
 			if element, h = l.answer(c, command.name, command.args); h != nil {
 				element = resp.AppendError(nil, h.reply)
 			}
+		}
+		if f := m.filters[i]; f != nil {
+			element = f.apply(element)
 		}
 		out = append(out, element...)
 	}

@@ -24,6 +24,8 @@ func (l *loop) wholePool(c *client, spec *command.Spec) *hold {
 		return l.scan(c, args[1:])
 	case "wait":
 		return l.waitForReplicas(c)
+	case "waitaof":
+		return l.waitForDisks(c, args)
 	case "keys":
 		work = func(ctx context.Context, p *pool.Pool) ([]byte, error) {
 			keys, err := p.Keys(ctx, args[1])
@@ -88,18 +90,40 @@ func (l *loop) scan(c *client, args []string) *hold {
 
 func (l *loop) waitForReplicas(c *client) *hold {
 	replicas, ok := integer(l.cmd.Args[1])
-	ms, timed := integer(l.cmd.Args[2])
-	switch {
-	case !ok:
+	if !ok {
 		return holdForInteger
-	case !timed:
-		return refuse("ERR timeout is not an integer or out of range")
-	case ms < 0:
-		return refuse("ERR timeout is negative")
+	}
+	timeout, h := waitTimeout(l.cmd.Args[2])
+	if h != nil {
+		return h
 	}
 	c.impatient = true
 	return l.offload(c, func(ctx context.Context, p *pool.Pool) ([]byte, error) {
-		reached, err := p.Wait(ctx, replicas, time.Duration(min(ms, math.MaxInt32))*time.Millisecond)
+		reached, err := p.Wait(ctx, replicas, timeout)
 		return resp.AppendInt(nil, reached), err
 	})
+}
+
+// waitForDisks is WAITAOF. The nodes check its two counts.
+func (l *loop) waitForDisks(c *client, args []string) *hold {
+	timeout, h := waitTimeout(l.cmd.Args[3])
+	if h != nil {
+		return h
+	}
+	c.impatient = true
+	return l.offload(c, func(ctx context.Context, p *pool.Pool) ([]byte, error) {
+		synced, reached, err := p.WaitAOF(ctx, args[1], args[2], timeout)
+		return resp.AppendInt(resp.AppendInt(resp.AppendArray(nil, 2), synced), reached), err
+	})
+}
+
+func waitTimeout(arg []byte) (time.Duration, *hold) {
+	ms, ok := integer(arg)
+	switch {
+	case !ok:
+		return 0, refuse("ERR timeout is not an integer or out of range")
+	case ms < 0:
+		return 0, refuse("ERR timeout is negative")
+	}
+	return time.Duration(min(ms, math.MaxInt32)) * time.Millisecond, nil
 }

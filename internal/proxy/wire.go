@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -12,7 +13,11 @@ import (
 )
 
 // speak switches a connection to a client's protocol, so that clients of both can share it.
+// It does the same for CLIENT NO-TOUCH.
 func (l *loop) speak(b *backend, resp3 bool) {
+	if b.noTouch != l.noTouch && b.lane == nil {
+		l.switchNoTouch(b)
+	}
 	if b.resp3 == resp3 {
 		return
 	}
@@ -20,6 +25,20 @@ func (l *loop) speak(b *backend, resp3 bool) {
 	l.sendThen(b, resp.AppendCommand(nil, "HELLO", strconv.FormatInt(2+flag(resp3), 10)), func(reply []byte) {
 		if reply[0] == '-' && b.open {
 			b.fault = errors.New("it refused HELLO: " + string(reply[1:len(reply)-2]))
+		}
+	})
+}
+
+// switchNoTouch ignores the error of a node that is too old for it, or has no permission.
+func (l *loop) switchNoTouch(b *backend) {
+	b.noTouch = !b.noTouch
+	state := "OFF"
+	if b.noTouch {
+		state = "ON"
+	}
+	l.sendThen(b, resp.AppendCommand(nil, "CLIENT", "NO-TOUCH", state), func(reply []byte) {
+		if bytes.HasPrefix(reply, []byte("-BUSY ")) { // it is in the state it was, so the next command tries again
+			b.noTouch = state == "OFF"
 		}
 	})
 }
@@ -112,11 +131,11 @@ func (l *loop) receive(b *backend) error {
 		b.stats.Responses++
 		b.stats.ResponseBytes += int64(size)
 		switch reply := b.in.bytes()[:size]; {
-		case b.lane != nil && reply[0] == '>':
+		case b.lane != nil && isMessage(reply):
 			l.hear(b.lane, reply)
 		case b.head == nil:
 			return fmt.Errorf("it sent a reply to no command: %.100q", reply)
-		case b.head.skip > 0:
+		case b.head.skip > 0 && (b.lane == nil || !isError(reply)): // one error stands for all of a SUBSCRIBE's confirmations
 			b.head.skip--
 		case size > hugeBlock && b.head.then == nil:
 			b.count(l.now, reply)

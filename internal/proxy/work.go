@@ -45,6 +45,18 @@ func (l *loop) await(c *client, work func(context.Context, *pool.Pool) func() *h
 	return holdForWake
 }
 
+// askOnce is await for a question to the nodes, whose answer may be no. hasAsked then says so until the command is done with.
+func (l *loop) askOnce(c *client, work func(context.Context, *pool.Pool) func() *hold) *hold {
+	c.askedFor = c.began
+	return l.await(c, work)
+}
+
+// hasAsked reports whether askOnce has held the client's command. The next begins in a later turn, and so at another time.
+func (c *client) hasAsked() bool { return c.askedFor == c.began }
+
+// retry is the end of work after which the command is just dispatched again.
+func retry() *hold { return nil }
+
 func (l *loop) resume(c *client, then func() *hold) {
 	l.post(func() {
 		if c.working, c.verdict = false, then(); !c.open {

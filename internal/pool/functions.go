@@ -1,0 +1,250 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+var errSealName = errors.New("names of libraries and functions that start with " + node.SealPrefix + " are reserved for the proxy")
+
+// IsSealName reports whether a library's or a function's name is one of the proxy's own.
+// It ignores case, as FCALL does.
+func IsSealName(name string) bool {
+	return len(name) >= len(node.SealPrefix) && strings.EqualFold(name[:len(node.SealPrefix)], node.SealPrefix)
+}
+
+// Library is a function library of the pool's clients.
+type Library struct {
+	Name, Engine, Code string
+	Functions          []string
+}
+
+func (l Library) registers(function string) bool {
+	return slices.ContainsFunc(l.Functions, func(name string) bool { return strings.EqualFold(name, function) })
+}
+
+func (l Library) in(libraries []Library) bool {
+	return slices.ContainsFunc(libraries, func(other Library) bool { return other.Code == l.Code })
+}
+
+// clientLibraries reads a reply to FUNCTION LIST WITHCODE, and leaves out the seals.
+func clientLibraries(list resp.Value) (libraries []Library) {
+	for _, entry := range list.Elems {
+		library := Library{
+			Name:   string(command.Field(entry, "library_name").Text),
+			Engine: string(command.Field(entry, "engine").Text),
+			Code:   string(command.Field(entry, "library_code").Text),
+		}
+		for _, function := range command.Field(entry, "functions").Elems {
+			library.Functions = append(library.Functions, string(command.Field(function, "name").Text))
+		}
+		if !IsSealName(library.Name) {
+			libraries = append(libraries, library)
+		}
+	}
+	return libraries
+}
+
+func librariesOn(c *node.Conn) ([]Library, error) {
+	list, err := c.Do("FUNCTION", "LIST", "WITHCODE")
+	return clientLibraries(list), err
+}
+
+// askNextAfter is how long one slow node holds up a read of the libraries, and with it calls on other nodes.
+const askNextAfter = 50 * time.Millisecond
+
+// listing is one node's answer to a read of the libraries.
+type listing struct {
+	libraries []Library
+	err       error
+}
+
+// Libraries returns the clients' libraries on one node: the first that has the function, if one is named and any has.
+func (p *Pool) Libraries(ctx context.Context, function string) ([]Library, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	unasked := p.View().cleanFirst()
+	if len(unasked) == 0 {
+		return nil, errors.Join(errors.New("no node is known yet"), p.Problem())
+	}
+	answers := make(chan listing, len(unasked))
+	var best *listing
+	for due := len(unasked); due > 0; {
+		var slow <-chan time.Time
+		if len(unasked) > 0 {
+			go listLibraries(ctx, unasked[0], answers)
+			unasked = unasked[1:]
+			slow = time.After(askNextAfter)
+		}
+		select {
+		case <-slow:
+		case answer := <-answers:
+			due--
+			has := slices.ContainsFunc(answer.libraries, func(l Library) bool { return l.registers(function) })
+			if answer.err == nil && (has || function == "") {
+				return answer.libraries, nil
+			}
+			if best == nil || best.err != nil {
+				best = &answer
+			}
+		}
+	}
+	return best.libraries, best.err
+}
+
+// cleanFirst puts last the nodes that have restarted, which may not have been given the pool's libraries yet.
+func (v *View) cleanFirst() []*Node {
+	var clean, others []*Node
+	for _, n := range v.Nodes {
+		if n.Clean() {
+			clean = append(clean, n)
+		} else {
+			others = append(others, n)
+		}
+	}
+	return append(clean, others...)
+}
+
+func listLibraries(ctx context.Context, n *Node, answers chan<- listing) {
+	list, err := n.Link.do(ctx, "FUNCTION", "LIST", "WITHCODE")
+	if err != nil {
+		err = fmt.Errorf("node %s: %w", n.Name, err)
+	}
+	answers <- listing{clientLibraries(list), err}
+}
+
+// LoadLibrary is FUNCTION LOAD, whose last argument is the code. It returns the library's name.
+func (p *Pool) LoadLibrary(ctx context.Context, args []string) (string, error) {
+	name, err := libraryName(args[len(args)-1])
+	if err != nil {
+		return "", err
+	}
+	if IsSealName(name) {
+		return "", errSealName
+	}
+	return name, p.changeLibraries(ctx, func(c *node.Conn, _ []Library) error {
+		_, err := c.Do(args...)
+		return err
+	})
+}
+
+// DeleteLibrary is FUNCTION DELETE.
+func (p *Pool) DeleteLibrary(ctx context.Context, name string) error {
+	if IsSealName(name) {
+		return node.Error("ERR Library not found")
+	}
+	_, err := p.Amend(ctx, []string{"FUNCTION", "DELETE", name})
+	return err
+}
+
+// FlushLibraries is FUNCTION FLUSH. The nodes' own would take the seals too.
+func (p *Pool) FlushLibraries(ctx context.Context) error {
+	return p.changeLibraries(ctx, deleteLibraries)
+}
+
+// RestoreLibraries is FUNCTION RESTORE, with a policy of "append", "replace" or "flush".
+func (p *Pool) RestoreLibraries(ctx context.Context, payload, policy string) error {
+	dumped, err := parsePayload([]byte(payload))
+	if errors.Is(err, errChecksum) { // servers word this differently, and none takes an empty payload
+		if _, refusal := p.broadcast(ctx, "FUNCTION", "RESTORE", ""); node.IsReply(refusal) {
+			return refusal
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(dumped, func(l dumpedLibrary) bool { return IsSealName(l.name) }) {
+		return errSealName
+	}
+	return p.changeLibraries(ctx, func(c *node.Conn, before []Library) error {
+		if policy == "flush" {
+			return restoreInstead(c, before, payload, dumped)
+		}
+		_, err := c.Do("FUNCTION", "RESTORE", payload, policy)
+		return err
+	})
+}
+
+// restoreInstead restores a payload in place of the old libraries. It deletes none before the node has checked the payload.
+func restoreInstead(c *node.Conn, old []Library, payload string, dumped []dumpedLibrary) error {
+	_, err := c.Do("FUNCTION", "RESTORE", payload, "REPLACE")
+	clash := node.IsReply(err) && strings.HasSuffix(err.Error(), "already exists")
+	if err != nil && !clash {
+		return err
+	}
+	unwanted := slices.DeleteFunc(slices.Clone(old), func(l Library) bool {
+		return slices.ContainsFunc(dumped, func(d dumpedLibrary) bool { return d.name == l.Name })
+	})
+	if err := deleteLibraries(c, unwanted); err != nil || !clash {
+		return err
+	}
+	// A function's name may have been taken by one of the libraries now deleted.
+	_, err = c.Do("FUNCTION", "RESTORE", payload, "REPLACE")
+	if node.IsReply(err) {
+		return errors.Join(revertLibraries(c, old), err)
+	}
+	return err
+}
+
+// changeLibraries runs a change on every node. A function's name is known only once
+// its library has run, so a change that brings a reserved one is undone, on the first node.
+func (p *Pool) changeLibraries(ctx context.Context, change func(c *node.Conn, before []Library) error) error {
+	reserved, err := everywhere(ctx, p, func(reserved *bool, c *node.Conn) error {
+		if *reserved {
+			return nil
+		}
+		before, err := librariesOn(c)
+		if err != nil {
+			return err
+		}
+		if err := change(c, before); err != nil {
+			return err
+		}
+		after, err := librariesOn(c)
+		*reserved = slices.ContainsFunc(after, func(l Library) bool {
+			return slices.ContainsFunc(l.Functions, IsSealName) && !l.in(before)
+		})
+		if *reserved {
+			return revertLibraries(c, before)
+		}
+		return err
+	})
+	if err == nil && reserved {
+		return errSealName
+	}
+	return err
+}
+
+func deleteLibraries(c *node.Conn, libraries []Library) error {
+	for _, library := range libraries {
+		c.Send("FUNCTION", "DELETE", library.Name)
+	}
+	_, err := c.ReceiveN(len(libraries))
+	return err
+}
+
+// revertLibraries makes a node's libraries what they were.
+func revertLibraries(c *node.Conn, before []Library) error {
+	now, err := librariesOn(c)
+	if err != nil {
+		return err
+	}
+	added := slices.DeleteFunc(slices.Clone(now), func(l Library) bool { return l.in(before) })
+	if err := deleteLibraries(c, added); err != nil {
+		return err
+	}
+	for _, library := range before {
+		if !library.in(now) {
+			err = errors.Join(err, c.LoadLibrary(library.Code))
+		}
+	}
+	return err
+}
