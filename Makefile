@@ -1,8 +1,9 @@
 PKG ?= ./...
+SOAK ?= 10m
 VERSION ?= $(shell scripts/version)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 
-.PHONY: build dist dist-check demo test lint soak bench redis clients
+.PHONY: build dist dist-check demo test lint soak soak-faults soak-moves soak-explorer bench redis clients
 
 build:
 	CGO_ENABLED=0 go build -ldflags '-X main.stamp=$(VERSION)' -o bin/ideaproxy ./cmd/ideaproxy
@@ -26,10 +27,17 @@ test: redis
 lint:
 	@scripts/golangci-lint run $(PKG)
 
-# The explorer runs without -race, which would double its time. Its sample in `make test` has it.
-soak: redis
-	IDEAPROXY_SOAK=10m go test -race -timeout 30m -run 'TestFaultRun|TestRacing|TestReshape' -v ./e2e
-	IDEAPROXY_SOAK=1 go test -count=1 -timeout 2h -run TestInterleavings -v ./e2e/explorer
+soak: soak-faults soak-moves soak-explorer
+
+soak-faults: redis
+	IDEAPROXY_SOAK=$(SOAK) go test -race -count=1 -timeout 0 -run 'TestFaultRun|TestRacing|TestReshape' -v ./e2e
+
+# These two run without -race, which would double their time. Their samples in `make test` have it.
+soak-moves: redis
+	IDEAPROXY_SOAK=1 go test -count=1 -timeout 1h -run TestABusyTag -v ./internal/mover
+
+soak-explorer: redis
+	IDEAPROXY_SOAK=1 go test -count=1 -timeout 3h -run TestInterleavings -v ./e2e/explorer
 
 # make bench ARGS="--work get-16"
 bench: redis

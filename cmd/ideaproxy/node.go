@@ -70,7 +70,7 @@ or call it off with node add.`,
 		ValidArgsFunction: o.completeNode(0),
 	}
 	moveFlags(cmd, &options, "warn of keys over `N` bytes")
-	cmd.Flags().BoolVar(&options.Force, "force", false, "LOSE the node's keys: retire it without contacting it")
+	cmd.Flags().BoolVar(&options.Force, "force", false, "LOSE the node's keys: retire it without moving them")
 	return operation[mover.MoveReport]{
 		call: func(ctx context.Context, args []string) (mover.MoveReport, error) {
 			return o.Drain(ctx, args[0], options)

@@ -22,7 +22,7 @@ type MoveOptions struct {
 	Rate     int   `json:"rate"`      // most keys a second; 0 is DefaultRate
 	MaxBytes int64 `json:"max_bytes"` // a rebalance skips a larger unit and a drain warns of it; 0 is DefaultMaxBytes
 	Pinned   bool  `json:"pinned"`    // rebalance only: move gathered units too
-	Force    bool  `json:"force"`     // drain only: drop the node and its keys without contacting it
+	Force    bool  `json:"force"`     // drain only: drop the node and its keys, even if it is down
 	Consent
 }
 

@@ -211,3 +211,14 @@ func TestStatsCountWhatHappened(t *testing.T) {
 	p.Dial().SendRaw("*x\r\n")
 	redistest.Eventually(t, "both to leave", func() bool { s := p.Stats(); return s.ClientEOF == 1 && s.ClientErr == 1 })
 }
+
+func TestARingRunsAScriptThatAnotherProxyLoaded(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	rig.Config.Distribution = "ketama"
+	sha := rig.Start().Client.ScriptLoad(t.Context(), "return redis.call('INCR', KEYS[1] or 'k')").Val()
+	c := rig.Start().Dial()
+	c.Want("SCRIPT EXISTS "+sha, "*1\r\n:1")
+	c.Want("EVALSHA "+sha+" 1 k", ":1")
+	c.Want("EVALSHA "+sha+" 0", "-NOSCRIPT")
+}

@@ -12,7 +12,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-// No code runs that the proxy has not read. A call of any other is sent with a name that no
+// A call of code that the proxy cannot read is sent with a name that no
 // node has, so that it fails in the node's own words, and in a transaction at the right moment.
 var (
 	absentScript   = bytes.Repeat([]byte("0"), hex.EncodedLen(sha1.Size))
@@ -66,6 +66,10 @@ func (l *loop) readDigest(c *client) (*reach.Reach, *hold) {
 	if d, ok := parseDigest(l.cmd.Args[1]); ok {
 		if s := known.findDigest(d); s != nil {
 			return s.reach, nil
+		}
+		// Nothing has the source of what a ring's other proxies, or its operators, have loaded.
+		if l.pool.Config.Distribution != "" && string(l.cmd.Args[2]) != "0" {
+			return nil, nil
 		}
 		if !c.hasAsked() {
 			shas := texts(l.cmd.Args[1:2])

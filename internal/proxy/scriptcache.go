@@ -126,7 +126,7 @@ func (s *scriptCache) exist(ctx context.Context, p *pool.Pool, shas []string) ([
 		s.fetch(ctx, p, onNodes)
 	}
 	for i, d := range digests {
-		have[i] = have[i] && s.findDigest(d) != nil
+		have[i] = have[i] && (s.findDigest(d) != nil || p.Config.Distribution != "")
 	}
 	return have, err
 }
