@@ -119,12 +119,20 @@ func TestUpgradeFromFormat1(t *testing.T) {
 		verify(t, startMember(t, now, rig).addr, keys)
 	})
 
-	t.Run("a directory that was wrong already is not believed", func(t *testing.T) {
-		rig, p := stored(t)
-		p.stop()
-		rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:"+meta(t, rig, "generation")+":3")
-		verify(t, startMember(t, now, rig).addr, keys)
-	})
+	for name, lost := range map[string]int{"a few keys that the directory hid are found": 1, "a directory that hid many is rebuilt": 10} {
+		t.Run(name, func(t *testing.T) {
+			rig, p := stored(t)
+			p.stop()
+			generation := meta(t, rig, "generation")
+			for bucket := range lost {
+				rig.Directory.Client.Del(t.Context(), fmt.Sprintf("ideaproxy:{alpha}:%s:%d", generation, bucket))
+			}
+			verify(t, startMember(t, now, rig).addr, keys)
+			if rebuilt := meta(t, rig, "generation") != generation; rebuilt != (lost > 1) {
+				t.Errorf("rebuilt: %v", rebuilt)
+			}
+		})
+	}
 
 	t.Run("both releases serve and move keys until the last old proxy stops", func(t *testing.T) {
 		rig, first := stored(t)
@@ -132,6 +140,9 @@ func TestUpgradeFromFormat1(t *testing.T) {
 		second.await("proxies of an older release share the pool")
 		wrong := strings.Replace(poolText("alpha", redistest.FreeAddr(t), rig), "  servers:", "  redis_db: 1\n  servers:", 1)
 		launchProxy(t, now, wrong, nil).exits(1, "its proxies have redis_db 0, not 1")
+
+		blind := strings.Replace(poolText("alpha", redistest.FreeAddr(t), rig), "  servers:", "  node_password: wrong\n  servers:", 1)
+		launchProxy(t, now, blind, nil).await("no node that answers can vouch")
 
 		increments := 0
 		during := func(job *process, members ...member) {

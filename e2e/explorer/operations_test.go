@@ -38,6 +38,8 @@ var operations = []operation{
 	{name: "eject", plan: planEjection},
 	{name: "reload", plan: simply(reload)},
 	{name: "check-fix", plan: simply(checkAndFix)},
+	{name: "restore", plan: planRestore},
+	{name: "resolve", plan: planResolve},
 }
 
 // simply plans an operation that needs no setting up, and may lose nothing.

@@ -2,6 +2,7 @@ package mover_test
 
 import (
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -123,4 +124,40 @@ func TestACopyOfANodeDoesNotLeadToTheOriginalsPool(t *testing.T) {
 	staging.Verify(0, 100)
 	staging.Dial().Want("FLUSHALL", "+OK")
 	p.Verify(0, 100)
+}
+
+func TestRaceANodesNameComesToMeanAnotherServer(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2, quickSync...)
+	var meaning atomic.Pointer[redistest.Server]
+	meaning.Store(rig.Nodes[0])
+	rig.Options.Via = func(addr string) string {
+		if addr == rig.Nodes[0].Addr {
+			return meaning.Load().Addr
+		}
+		return addr
+	}
+	sweeper, gate := rig.StartGated(mover.SweepScanned)
+	sweeper.Fill(0, 10)
+	key := rig.KeyOn(0)
+	for _, to := range []int{1, 0} { // which leaves its mover a connection to the old server
+		redistest.Must(t, sweeper.Move(key, to))
+	}
+	swept := make(chan struct{})
+	go func() {
+		defer close(swept)
+		_, _ = sweeper.Sweep() // it may fail, or leave the node out
+	}()
+	gate.Await()
+
+	meaning.Store(cloneOf(t, rig.Nodes[0]))
+	p := rig.Start()
+	p.AwaitState(0, "active")
+	p.Fill(0, 200)
+	p.Dial().Want("SET "+key+" new", "+OK")
+	gate.Open()
+	<-swept
+	redistest.Must(t, sweeper.Move(key, 1))
+	p.Dial().Want("GETSET "+key+" "+key, proxytest.Bulk("new"))
+	rig.Start().Verify(0, 200)
 }

@@ -88,7 +88,7 @@ func (p permit) setAside(kind Kind, keys []string) error {
 		for i, key := range part {
 			names[i] = asideName(kind, now, key)
 		}
-		taken, err := rename(c, part, names)
+		_, taken, err := rename(c, part, names)
 		if err != nil {
 			return onNode(p.node, err)
 		}
@@ -99,8 +99,8 @@ func (p permit) setAside(kind Kind, keys []string) error {
 	return nil
 }
 
-// rename passes over keys that are gone, and returns the positions of those whose new name is taken.
-func rename(c *node.Conn, keys, names []string) (taken []int, first error) {
+// rename passes over keys that are gone, and returns how many it renamed, and the positions of those whose new name is taken.
+func rename(c *node.Conn, keys, names []string) (renamed int, taken []int, first error) {
 	for i, key := range keys {
 		c.Send("RENAMENX", key, names[i])
 	}
@@ -108,13 +108,15 @@ func rename(c *node.Conn, keys, names []string) (taken []int, first error) {
 		switch reply, err := c.Receive(); {
 		case err == nil && reply.Int == 0:
 			taken = append(taken, i)
-		case err != nil && !node.IsReply(err):
-			return nil, err
-		case err != nil && first == nil && err.Error() != "ERR no such key":
+		case err == nil:
+			renamed++
+		case !node.IsReply(err):
+			return 0, nil, err
+		case first == nil && err.Error() != "ERR no such key":
 			first = err
 		}
 	}
-	return taken, first
+	return renamed, taken, first
 }
 
 // carryAside takes the copies that are set aside on a node to an active one, before the first is retired.

@@ -146,3 +146,31 @@ func TestRaceAKeyThatAnOperatorPutsBackDuringASweepKeepsItsEntry(t *testing.T) {
 	<-swept
 	c.Want("GET k", proxytest.Bulk("stray"))
 }
+
+func TestASourceThatDiesInMidMoveHoldsUpNoOtherAndLosesNothing(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 1)
+	p, gate := rig.StartGated(mover.Copied)
+	c := p.Dial()
+	c.Want("SET k v", "+OK")
+	p.Add()
+	p.Add()
+	moved := make(chan error)
+	go func() { moved <- p.Move("k", 1) }()
+	gate.Await()
+	rig.Nodes[0].Kill()
+	rig.Directory.Client.HIncrBy(t.Context(), "ideaproxy:{alpha}:meta", "token", 1) // deposed before it commits
+	gate.Open()
+	wantError(t, <-moved, "another mover")
+	p.AwaitState(0, "down")
+	c.Await("SET other v", "+OK")
+	for _, to := range []int{1, 2} {
+		if err := p.Move("other", to); err != nil {
+			t.Error(err)
+		}
+	}
+	rig.Nodes[0].Restart()
+	c.Await("GET k", "$-1")
+	restore(t, p, mover.RestoreOptions{Kept: true})
+	c.Want("GET k", proxytest.Bulk("v"))
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
@@ -104,6 +105,10 @@ func (m *Mover) vouch(ctx context.Context, n store.Node, scanned *node.Conn) err
 			t.spread(t.lease.Nodes.With(n), store.Topology{n})
 		} else if n.OldSeal, refusal, err = t.seal(n, t.lease.Nodes.With(n)); err != nil {
 			return err
+		}
+		// A ring may have got in while the node was without its seal.
+		if err := t.fenceOthers(c, time.Now()); err != nil {
+			return onNode(n, err)
 		}
 		if n == before {
 			return refusal

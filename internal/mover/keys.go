@@ -101,3 +101,14 @@ func exist(c *node.Conn, keys []string) ([]bool, error) {
 	}
 	return found, err
 }
+
+// existing returns those of the keys that a node has.
+func existing(c *node.Conn, keys []string) (found []string, err error) {
+	has, err := exist(c, keys)
+	for i := range has {
+		if has[i] {
+			found = append(found, keys[i])
+		}
+	}
+	return found, err
+}

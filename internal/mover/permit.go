@@ -30,7 +30,7 @@ func (t *tenure) permit(seen store.Node, c *node.Conn) (permit, error) {
 	if err != nil {
 		return permit{}, err
 	}
-	if t.Omit != OmitServerProof && (now.Addr != seen.Addr || now.Revision != seen.Revision) {
+	if t.Omit != OmitServerProof && (now.Addr != seen.Addr || now.Revision != seen.Revision || now.RunID != seen.RunID) {
 		return permit{}, onNode(now, errOtherServer)
 	}
 	if c != t.conns[seen.Addr] { // the tenure's own fails at its next command anyway

@@ -22,17 +22,16 @@ func (t *tenure) recall() error {
 	nodes, learnt := t.lease.Nodes, false
 	var doubt error
 	for _, n := range up {
-		remembered, here, err := t.remembered(n, t.conns[n.Addr])
+		m, err := t.memoryOf(n, t.conns[n.Addr])
 		if err != nil {
 			return onNode(n, err)
 		}
-		if !here {
-			doubt = cmp.Or(doubt, onNode(n, t.checkCopy(remembered)))
-			continue
+		doubt = cmp.Or(doubt, onNode(n, t.checkMemory(m)))
+		if m.here {
+			var more bool
+			nodes, more = nodes.Merge(t.withoutRenamed(m.nodes))
+			learnt = learnt || more
 		}
-		var more bool
-		nodes, more = nodes.Merge(t.withoutRenamed(remembered))
-		learnt = learnt || more
 	}
 	if !learnt {
 		return doubt
@@ -44,33 +43,61 @@ func (t *tenure) recall() error {
 	return t.recall()
 }
 
-// remembered returns the topology that a node keeps for this pool, and whether it got that at this address.
-func (t *tenure) remembered(n store.Node, c *node.Conn) (_ store.Topology, here bool, _ error) {
-	s, err := seal.Read(c)
-	switch {
-	case err != nil:
-		return nil, false, err
-	case s.Owner == nil:
-		found, err := t.readNote(c)
-		return found.Nodes, found.Addr == n.Addr, err
-	case s.Owner.Pool != t.Identity.Pool:
-		return nil, false, nil
-	}
-	nodes, err := seal.ReadTopology(c)
-	if nodes.Ring() != "" && seal.Revision(nodes) == 0 { // until an adoption starts, the config may be corrected
-		return nil, false, err
-	}
-	return nodes, s.Owner.Addr == n.Addr || s.Owner.RunID == c.RunID, err
+// memory is what one node knows of a topology.
+type memory struct {
+	nodes store.Topology
+	here  bool // it was this pool's node at this address, so the other addresses are this pool's too
+	// outdated is the revision of a topology that the node deleted when it could not store a later one, or -1.
+	outdated int
 }
 
-// checkCopy takes the topology of a node that was copied from another address. Its addresses
-// may be another pool's, and are not followed. But it still tells how many nodes have keys.
-func (t *tenure) checkCopy(remembered store.Topology) error {
-	live := remembered.Live()
+func (t *tenure) memoryOf(n store.Node, c *node.Conn) (memory, error) {
+	m := memory{outdated: -1}
+	s, err := seal.Read(c)
+	if err != nil {
+		return m, err
+	}
+	if s.Owner == nil {
+		found, err := t.readNote(c)
+		m.nodes = found.Nodes
+		m.here = found.Addr == n.Addr
+		return m, err
+	}
+	nodes, err := seal.ReadTopology(c)
+	if err != nil {
+		return m, err
+	}
+	ours := s.Owner.Pool == t.Identity.Pool
+	if !ours { // a pool that was renamed has keys here, and a server that is being reused has none
+		if load, err := c.Load(); err != nil || load.Keys == 0 {
+			return m, err
+		}
+	}
+	switch {
+	case nodes == nil:
+		m.outdated = s.Owner.Revision
+	case nodes.Ring() != "" && seal.Revision(nodes) == 0: // until an adoption starts, the config may be corrected
+	default:
+		m.nodes = nodes
+		m.here = ours && (s.Owner.Addr == n.Addr || s.Owner.RunID == c.RunID)
+	}
+	return m, nil
+}
+
+// checkMemory fails if a node knows that the topology lacks nodes, but cannot lead to them.
+// The addresses that a copy of a node remembers may be another pool's, and are not followed.
+func (t *tenure) checkMemory(m memory) error {
+	cure := fmt.Sprintf("or to do without the missing keys run FUNCTION DELETE %s on each node", seal.OwnerLibrary(t.Identity.DB))
+	if m.outdated >= seal.Revision(t.lease.Nodes) {
+		return fmt.Errorf("%w with word that a node was added or moved while it was full; list that node in the config, %s", seal.ErrNotOurs, cure)
+	}
+	live := m.nodes.Live()
+	if m.here || len(live) <= len(t.lease.Nodes) {
+		return nil
+	}
 	for _, n := range live {
-		if _, known := t.lease.Nodes.Named(n.Name); !known && len(live) > len(t.lease.Nodes) {
-			return fmt.Errorf("%w as one of %d nodes, and the config lacks node %q; list it, or to do without its keys run FUNCTION DELETE %s on each node",
-				seal.ErrNotOurs, len(live), n.Name, seal.OwnerLibrary(t.Identity.DB))
+		if _, known := t.lease.Nodes.Named(n.Name); !known {
+			return fmt.Errorf("%w as one of %d nodes, and the config lacks node %q; list it, %s", seal.ErrNotOurs, len(live), n.Name, cure)
 		}
 	}
 	return nil

@@ -163,17 +163,17 @@ func (t *tenure) restoreOn(owner store.Node, from permit, copies []asideCopy, re
 	for i, found := range copies {
 		keys[i] = found.key
 	}
-	taken, err := rename(dst, names, keys)
+	renamed, taken, err := rename(dst, names, keys)
 	if err != nil {
 		return onNode(owner, err)
 	}
-	report.Copies += int64(len(copies) - len(taken))
+	report.Copies += int64(renamed)
 	var left, kept []string
 	for _, i := range taken {
 		report.add(Finding{Kind: Kept, Key: keys[i], Node: owner.Name, Detail: "the pool has another value"})
 		left = append(left, names[i])
 		kept = append(kept, asideName(Kept, copies[i].at, keys[i]))
 	}
-	_, err = rename(dst, left, kept)
+	_, _, err = rename(dst, left, kept)
 	return onNode(owner, err)
 }

@@ -58,8 +58,8 @@ func (t *tenure) succeeds(o *seal.Owner) bool {
 	return o.Generation == t.store.Generation() || o.Identity == t.Identity || slices.Contains(t.Former, o.Generation)
 }
 
-// seal writes a node's seal. If the node refuses, as a full one does, and
-// the seal that it has can do no harm, it returns that as the node's OldSeal.
+// seal writes a node's seal. If the node refuses, as a full one does, it
+// makes the seal that is there harmless, and returns that as the node's OldSeal.
 func (t *tenure) seal(n store.Node, topology store.Topology) (oldSeal string, refusal, err error) {
 	c, err := t.conn(n)
 	if err != nil {
@@ -71,18 +71,39 @@ func (t *tenure) seal(n store.Node, topology store.Topology) (oldSeal string, re
 		return "", nil, onNode(n, written)
 	}
 	refusal = onNode(n, fmt.Errorf("its seal cannot be written: %w", written))
-	s, err := seal.Read(c)
-	switch {
-	case err != nil:
-		return "", nil, onNode(n, err)
-	case s.Owner == nil:
-		return seal.None, refusal, nil
-	case s.Owner.Generation == owner.Generation:
-		return "", refusal, nil
-	case t.succeeds(s.Owner) || s.Owner.Generation == n.OldSeal:
-		return s.Owner.Generation, refusal, nil
+	oldSeal, err = t.disarm(n, c, topology)
+	if err != nil {
+		return "", nil, fmt.Errorf("%w, nor can the one that it has be removed: %w", refusal, err)
 	}
-	return "", nil, fmt.Errorf("%w; it would go on vouching for %s", refusal, s.Owner)
+	return oldSeal, refusal, nil
+}
+
+// disarm deletes what would mislead in a seal that cannot be rewritten. A full node allows that.
+func (t *tenure) disarm(n store.Node, c *node.Conn, topology store.Topology) (oldSeal string, err error) {
+	s, err := seal.Read(c)
+	if err != nil || s.Owner == nil {
+		return seal.None, err
+	}
+	if !t.succeeds(s.Owner) && s.Owner.Generation != n.OldSeal { // it would go on vouching for another directory
+		return seal.None, seal.RemoveOwner(c)
+	}
+	stored, err := seal.ReadTopology(c)
+	if err != nil {
+		return "", err
+	}
+	unlisted := func(live store.Node) bool {
+		old, _ := stored.Named(live.Name)
+		return !old.Live() || old.Addr != live.Addr
+	}
+	if slices.ContainsFunc(topology.Live(), unlisted) { // a rebuild from it would miss keys
+		if err := seal.RemoveTopology(c); err != nil && !node.IsReply(err) {
+			return "", err
+		}
+	}
+	if s.Owner.Generation == t.store.Generation() {
+		return "", nil
+	}
+	return s.Owner.Generation, nil
 }
 
 // sealAll seals some live nodes of a topology, and records in it those that refuse.

@@ -112,6 +112,16 @@ func (t *tenure) removeLosers(j *journal, marks []store.Swap, winner, loser end)
 	}
 	dst, err := t.conn(owner)
 	switch {
+	case err != nil && !j.Committed && !Passing(err):
+		// The source is down, and may come back without them. To wait for it would hold up every other move.
+		if keys, err = existing(c, keys); err != nil {
+			return onNode(n, err)
+		}
+		if len(keys) > 0 {
+			t.Logger.Warn("the source of an interrupted move is down; if it has lost the batch, `ideaproxy restore --kept` brings back its copies",
+				"node", owner.Name, "keys", len(keys))
+		}
+		return p.setAside(Kept, keys)
 	case err != nil:
 		return err
 	case dst.RunID == winner.runID:

@@ -62,7 +62,7 @@ func (t *tenure) fenceOthers(c *node.Conn, deadline time.Time) error {
 				ids = append(ids, p.ID)
 			}
 		}
-		if len(ids) == 0 || time.Now().After(deadline) {
+		if len(ids) == 0 || !time.Now().Before(deadline) {
 			return c.Kill(ids...)
 		}
 		if err := sleep(t.ctx, backoff(start)); err != nil {

@@ -107,7 +107,8 @@ func (t *tenure) conn(n store.Node) (*node.Conn, error) {
 	name := node.Name{Role: node.Mover, Generation: t.store.Generation(), Owner: strconv.FormatUint(t.lease.Token, 10)}
 	c := t.idle[n.Addr]
 	delete(t.idle, n.Addr)
-	if c != nil && c.Rename(name) != nil {
+	// An idle connection may lead to the old server of a name that now means another.
+	if c != nil && (c.RunID != n.RunID || c.Rename(name) != nil) {
 		c.Close()
 		c = nil
 	}

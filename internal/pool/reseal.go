@@ -2,6 +2,7 @@ package pool
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/seal"
@@ -36,7 +37,11 @@ func (p *Pool) upgrader() func(*View) error {
 			return nil
 		}
 		next = time.Now().Add(time.Second)
-		if v.format == store.Unguarded && olderProxies(p.survey(v), v.Generation) {
+		votes := p.survey(v)
+		if !slices.ContainsFunc(votes, vote.answered) { // so there is no telling who else is serving
+			return nil
+		}
+		if v.format == store.Unguarded && olderProxies(votes, v.Generation) {
 			if !told {
 				p.Log.Warn("proxies of an older release share the pool; its nodes are sealed once the last has stopped")
 			}

@@ -34,7 +34,8 @@ type vote struct {
 	peers    []node.Peer
 }
 
-func (v vote) vouches() bool { return v.err == nil && v.verdict.Vouches() }
+func (v vote) answered() bool { return v.err == nil }
+func (v vote) vouches() bool  { return v.answered() && v.verdict.Vouches() }
 
 // survey asks all the nodes at once. Once one has vouched it does not wait long for the others: each is asked again when it is dialled.
 func (p *Pool) survey(v *View) []vote {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/seal"
@@ -119,7 +120,7 @@ func (p *Pool) count(v *View, votes []vote) (disowned bool, doubt error) {
 		return false, nil
 	case v.format != store.Guarded && olderProxies(votes, v.Generation):
 		return false, nil
-	case v.format != store.Guarded:
+	case v.format != store.Guarded && slices.ContainsFunc(votes, vote.answered):
 		return false, errUnverified
 	case silence != nil:
 		return false, silence

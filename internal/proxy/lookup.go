@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -218,10 +219,15 @@ func (l *loop) connectedToPool() *hold {
 	why := holdForAnyNode
 	for _, n := range l.view.Nodes {
 		b := l.backendOf(n.ID)
-		if b.open {
+		var h *hold
+		if err := n.Link.Err(); err != nil && !node.IsReply(err) { // an idle connection may be dead and still open
+			h = nodeDown(b, err)
+		} else if b.open {
 			return nil
+		} else {
+			h = l.usable(b)
 		}
-		if h := l.usable(b); why == holdForAnyNode || h.until == untilPatience { // a dial under way is worth the wait
+		if why == holdForAnyNode || h.until == untilPatience { // a dial under way is worth the wait
 			why = h
 		}
 	}

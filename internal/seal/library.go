@@ -118,6 +118,12 @@ func Advance(c *node.Conn, b Barrier) error {
 	return err
 }
 
+// RemoveOwner leaves a node that vouches for nobody.
+func RemoveOwner(c *node.Conn) error { return remove(c, ownerPart) }
+
+// RemoveTopology leaves a node that knows it has missed a change, since it still has an owner.
+func RemoveTopology(c *node.Conn) error { return remove(c, topologyPart) }
+
 // Disown notes that a ring has written to the node, which no generation of a directory knows.
 func Disown(c *node.Conn, o Owner) error {
 	const ring = "ring"

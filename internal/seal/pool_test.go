@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
@@ -291,9 +292,7 @@ func TestFullNodesHoldUpNeitherARebuildNorTheirRelief(t *testing.T) {
 	rig := newRig(t, 2)
 	p := rig.Start()
 	p.Fill(0, 300)
-	for _, n := range rig.Nodes {
-		n.Client.ConfigSet(t.Context(), "maxmemory", "1")
-	}
+	fillUp(t, rig.Nodes)
 	p.Close()
 	rig.Directory.Restart()
 	p = rig.Start()
@@ -315,6 +314,72 @@ func TestFullNodesHoldUpNeitherARebuildNorTheirRelief(t *testing.T) {
 	p.Close()
 	rig.Directory.Restart()
 	rig.Launch().Verify(0, 300)
+}
+
+func fillUp(t *testing.T, nodes []*redistest.Server) {
+	for _, n := range nodes {
+		n.Client.ConfigSet(t.Context(), "maxmemory", "1")
+	}
+}
+
+func TestFullNodesKnowThatTheyMissedTheAdditionOfAnother(t *testing.T) {
+	t.Parallel()
+	rig := newRig(t, 2)
+	p := rig.Start()
+	p.Fill(0, 300)
+	fillUp(t, rig.Nodes)
+	added := p.Add()
+	rebalance(t, p)
+	p.Close()
+	rig.Directory.Restart()
+	p = rig.Launch()
+	awaitProblem(t, p, "a node was added or moved while it was full")
+	p.Close()
+	rig.Config.Servers = append(rig.Config.Servers, config.Server{Name: "n2", Addr: added.Addr, Weight: 1})
+	rig.Launch().Verify(0, 300)
+}
+
+func TestFullNodesCanChangeDirectoryAndVouchForNeither(t *testing.T) {
+	t.Parallel()
+	rig := newRig(t, 2)
+	p := rig.Start()
+	p.Fill(0, 100)
+	first := p.Pool().View().Generation
+	fillUp(t, rig.Nodes)
+	for _, directory := range []string{redistest.Start(t).URL(), rig.Directory.URL()} {
+		p.Close()
+		rig.Config.Directory = directory
+		p = rig.Start()
+		p.Verify(0, 100)
+	}
+	if p.Pool().View().Generation == first {
+		t.Error("the first directory was believed")
+	}
+}
+
+func TestARenamedPoolMustListEveryNode(t *testing.T) {
+	t.Parallel()
+	rig := newRig(t, 2)
+	p := rig.Start()
+	p.Add()
+	p.Fill(0, 300)
+	p.Close()
+	rig.Config.Name = "beta"
+	awaitProblem(t, rig.Launch(), `the config lacks node "n2"`)
+}
+
+func TestARingThatGetsInAtARestartIsPutOut(t *testing.T) {
+	t.Parallel()
+	rig := newRig(t, 1)
+	p, wire := rig.StartBehind(0)
+	wire.Cut()
+	rig.Nodes[0].Restart()
+	rig.Config.Distribution = "ketama"
+	c := rig.Start().Dial()
+	c.Await("SET k v", "+OK")
+	wire.Heal()
+	c.Await("GET k", "-ERR cannot reach node n0: it is sealed")
+	p.Dial().Await("GET k", proxytest.Bulk("v"))
 }
 
 func TestALostSealIsWrittenAgainWithoutARebuild(t *testing.T) {
