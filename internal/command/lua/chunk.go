@@ -3,15 +3,23 @@
 //
 // It ignores the order of statements: a variable may hold anything that is ever
 // assigned to it. So it may report a call that never happens.
+//
+// gopher-lua parses the source, a walker reduces its tree to assignments, and a
+// tracer evaluates those.
 package lua
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/yuin/gopher-lua/parse"
+)
 
 // Limits on the work for one script or function. Past any of them its Trace is opaque.
 const (
-	maxSource = 1 << 20 // bytes
-	maxDepth  = 1000    // of nested expressions and blocks
-	maxSteps  = 2_000_000
+	maxSource    = 1 << 20 // bytes
+	maxDepth     = 1000    // of nested expressions and blocks
+	maxOperators = 50_000  // of .. ^ - # and not, each of which the parser may keep on its stack
+	maxSteps     = 2_000_000
 )
 
 // spread is how many values are followed of a list of unknown length, such as unpack(ARGV).
@@ -102,21 +110,27 @@ func Parse(source string) *Chunk {
 	if len(source) > maxSource {
 		return chunk
 	}
-	p := parser{lexer: lexer{source}, body: &body{}, scope: map[string][]variable{}, certain: true}
-	p.advance()
-	p.block()
-	if p.token.kind == tokenEnd && !p.failed {
-		chunk.main = p.body
-		chunk.variables = int(p.lastVariable) + 1
+	respelt, ok := respell(source)
+	if !ok {
+		return chunk
+	}
+	tree, err := parse.Parse(strings.NewReader(respelt), "")
+	if err != nil {
+		return chunk
+	}
+	w := walker{scope: map[string][]variable{}, frame: frame{body: &body{}, certain: true}}
+	w.block(tree)
+	if !w.tooDeep {
+		chunk.main = w.body
+		chunk.variables = int(w.lastVariable) + 1
 	}
 	return chunk
 }
 
 // Quotes reports whether any string in the source matches.
 func (c *Chunk) Quotes(match func(string) bool) bool {
-	x := lexer{c.source}
-	for t := x.next(); t.kind != tokenEnd; t = x.next() {
-		if t.kind == tokenString && match(t.text) {
+	for t := range tokens(c.source) {
+		if t.Type == parse.TString && match(t.Str) {
 			return true
 		}
 	}

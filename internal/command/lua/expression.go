@@ -1,76 +1,71 @@
 package lua
 
-import "strings"
+import (
+	"strings"
 
-// operator is a binary operator. It takes the operand on its right from any whose left power is no greater than its right.
-type operator struct {
-	op          op
-	left, right int
-}
+	"github.com/yuin/gopher-lua/ast"
+)
 
-var operators = map[string]operator{
-	"or": {opOr, 1, 1}, "and": {opAnd, 2, 2},
-	"<": {opUnknown, 3, 3}, ">": {opUnknown, 3, 3}, "<=": {opUnknown, 3, 3}, ">=": {opUnknown, 3, 3},
-	"==": {opUnknown, 3, 3}, "~=": {opUnknown, 3, 3},
-	"..": {opConcat, 5, 4},
-	"+":  {opUnknown, 6, 6}, "-": {opUnknown, 6, 6},
-	"*": {opUnknown, 7, 7}, "/": {opUnknown, 7, 7}, "%": {opUnknown, 7, 7},
-	"^": {opUnknown, 10, 9},
-}
-
-const unaryPower = 8
-
-func (p *parser) expression() *expr { return p.binary(0) }
-
-func (p *parser) expressions() []*expr {
-	list := []*expr{p.expression()}
-	for p.accept(",") {
-		list = append(list, p.expression())
+func (w *walker) expressions(list ...ast.Expr) []*expr {
+	walked := make([]*expr, len(list))
+	for i, e := range list {
+		walked[i] = w.expression(e)
 	}
-	return list
+	return walked
 }
 
-// binary reads an expression whose operators bind more tightly than power.
-func (p *parser) binary(power int) *expr {
-	outer := p.depth
-	p.deepen()
-	left := p.operand()
-	for p.token.kind == tokenSymbol && operators[p.token.text].left > power {
-		o := operators[p.advance().text]
-		var right *expr
-		if o.op == opAnd || o.op == opOr {
-			p.conditional(func() { right = p.binary(o.right) })
-		} else {
-			right = p.binary(o.right)
-		}
-		left = newExpr(o.op, left, right)
-		p.deepen()
+func (w *walker) expression(e ast.Expr) *expr {
+	defer w.ascend()
+	if !w.descend() {
+		return newExpr(opUnknown)
 	}
-	p.depth = outer
-	return left
-}
-
-func (p *parser) operand() *expr {
-	switch {
-	case p.accept("not", "-", "#"):
-		return newExpr(opUnknown, p.binary(unaryPower))
-	case p.accept("nil", "true", "false"):
+	switch e := e.(type) {
+	case *ast.NilExpr, *ast.TrueExpr, *ast.FalseExpr:
 		return newExpr(opNil)
-	case p.accept("..."):
-		if p.varargs == discard { // at the top level, which is given none
+	case *ast.StringExpr:
+		return literal(original(e.Value))
+	case *ast.NumberExpr:
+		return number(e.Value)
+	case *ast.IdentExpr:
+		return w.reference(e.Value)
+	case *ast.Comma3Expr:
+		if w.varargs == discard { // at the top level, which is given none
 			return newExpr(opNil)
 		}
-		return &expr{op: opVarargs, variable: p.varargs}
-	case p.accept("function"):
-		return p.function(nil)
-	case p.at("{"):
-		return p.table()
-	case p.token.kind == tokenString:
-		return literal(p.advance().text)
-	case p.token.kind == tokenNumber:
-		return number(p.advance().text)
+		return &expr{op: opVarargs, variable: w.varargs}
+	case *ast.AttrGetExpr:
+		return newExpr(opIndex, w.expressions(e.Object, e.Key)...)
+	case *ast.FuncCallExpr:
+		return w.call(e)
+	case *ast.FunctionExpr:
+		return w.function(e)
+	case *ast.TableExpr:
+		table := newExpr(opTable)
+		for _, field := range e.Fields {
+			table.args = append(table.args, newExpr(opStore, newExpr(opNil), w.expression(field.Key), w.expression(field.Value)))
+		}
+		return table
+	case *ast.StringConcatOpExpr:
+		return newExpr(opConcat, w.expressions(e.Lhs, e.Rhs)...)
+	case *ast.LogicalOpExpr:
+		logical := newExpr(opOr, w.expression(e.Lhs), nil)
+		if e.Operator == "and" {
+			logical.op = opAnd
+		}
+		w.conditional(func() { logical.args[1] = w.expression(e.Rhs) })
+		return logical
+	case *ast.RelationalOpExpr:
+		return newExpr(opUnknown, w.expressions(e.Lhs, e.Rhs)...)
+	case *ast.ArithmeticOpExpr:
+		return newExpr(opUnknown, w.expressions(e.Lhs, e.Rhs)...)
+	case *ast.UnaryMinusOpExpr:
+		return newExpr(opUnknown, w.expression(e.Expr))
+	case *ast.UnaryNotOpExpr:
+		return newExpr(opUnknown, w.expression(e.Expr))
+	case *ast.UnaryLenOpExpr:
+		return newExpr(opUnknown, w.expression(e.Expr))
 	}
-	return p.suffixed()
+	return newExpr(opUnknown) // left out, as a field's key or a loop's step may be
 }
 
 // number follows only the numbers that Lua turns into a string just as they are written.
@@ -81,68 +76,35 @@ func number(text string) *expr {
 	return literal(text)
 }
 
-// suffixed reads a name or a parenthesis, and the indexes and calls after it.
-func (p *parser) suffixed() (e *expr) {
-	if p.accept("(") {
-		e = p.expression()
-		p.expect(")")
+func (w *walker) call(e *ast.FuncCallExpr) *expr {
+	var head []*expr // the function, and for a method its receiver
+	if e.Receiver == nil {
+		head = w.expressions(e.Func)
 	} else {
-		e = p.reference(p.name())
+		receiver := w.expression(e.Receiver)
+		head = []*expr{newExpr(opIndex, receiver, literal(original(e.Method))), receiver}
 	}
-	outer := p.depth
-	for ; ; p.deepen() {
-		switch {
-		case p.accept("."):
-			e = newExpr(opIndex, e, literal(p.name()))
-		case p.accept("["):
-			e = newExpr(opIndex, e, p.expression())
-			p.expect("]")
-		case p.accept(":"):
-			e = p.call(newExpr(opIndex, e, literal(p.name())), e)
-		case p.at("(", "{"), p.token.kind == tokenString:
-			e = p.call(e)
-		default:
-			p.depth = outer
-			return e
-		}
-	}
+	args := expand(w.expressions(e.Args...), spread)
+	return &expr{op: opCall, args: append(head, args...), certain: w.certain && !w.returned}
 }
 
-// call reads the arguments of a call. head is the function, and for a method its receiver.
-func (p *parser) call(head ...*expr) *expr {
-	var args []*expr
-	switch {
-	case p.at("{"):
-		args = append(args, p.table())
-	case p.token.kind == tokenString:
-		args = append(args, literal(p.advance().text))
-	default:
-		p.expect("(")
-		if !p.at(")") {
-			args = expand(p.expressions(), spread)
+// function walks a function, whose own parameters follow the implicit ones.
+func (w *walker) function(e *ast.FunctionExpr, implicit ...string) *expr {
+	outer := w.frame
+	inner := &body{result: w.newVariable()}
+	w.frame = frame{body: inner, certain: true}
+	w.scoped(func() {
+		for _, name := range append(implicit, e.ParList.Names...) {
+			inner.params = append(inner.params, w.declare(name))
 		}
-		p.expect(")")
-	}
-	return &expr{op: opCall, args: append(head, args...), certain: p.certain && !p.returned}
-}
-
-func (p *parser) table() *expr {
-	table := newExpr(opTable)
-	p.expect("{")
-	for p.token.kind != tokenEnd && !p.at("}") {
-		key := newExpr(opUnknown)
-		ahead := p.lexer
-		if p.accept("[") {
-			key = p.expression()
-			p.expect("]")
-			p.expect("=")
-		} else if p.token.kind == tokenName && ahead.next() == (token{tokenSymbol, "="}) {
-			key = literal(p.name())
-			p.expect("=")
+		if e.ParList.HasVargs {
+			w.varargs = w.lastVariable + 1
+			for range spread {
+				inner.params = append(inner.params, w.newVariable())
+			}
 		}
-		table.args = append(table.args, newExpr(opStore, newExpr(opNil), key, p.expression()))
-		p.accept(",", ";")
-	}
-	p.expect("}")
-	return table
+		w.block(e.Stmts)
+	})
+	w.frame = outer
+	return &expr{op: opFunction, body: inner}
 }
