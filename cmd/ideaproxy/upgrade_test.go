@@ -189,8 +189,9 @@ func TestUpgradeFromFormat1(t *testing.T) {
 		proxytest.Dial(t, second.addr).Await("SET new v", "+OK")
 		first.signal(syscall.SIGCONT)
 		verify(t, second.addr, keys)
+		first.await("its format is version 2 and this release reads version 1; upgrade")
+		first.awaitReadyz(http.StatusServiceUnavailable)
 		c := proxytest.Dial(t, first.addr)
-		c.Await("GET new", "-ERR unusable directory: its format is version 2")
 		if got := c.Do("SET", "key:1", "lost"); got[0] != '-' {
 			t.Errorf("the old proxy answered %q", got)
 		}

@@ -154,7 +154,7 @@ func (t *tenure) copyAside(src *node.Conn, to store.Node, names []string) error 
 		return onNode(to, err)
 	}
 	if size[0].bytes > fits(room) {
-		return fmt.Errorf("node %s %w for %d more bytes; raise its maxmemory, or run `ideaproxy discard`", to.Name, ErrNoRoom, size[0].bytes)
+		return fmt.Errorf("node %s %w for %d more bytes; raise its maxmemory, or run `ideaproxy discard`", to.Name, errNoRoom, size[0].bytes)
 	}
 	if err := flagAside(dst); err != nil {
 		return onNode(to, err)

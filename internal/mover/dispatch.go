@@ -56,7 +56,11 @@ func (l *leveller) dispatch(from store.Node, parcels []parcel, list lister) erro
 		if batch, parcels = l.pack(parcels, room, min(fits(to.room), batchBytes)); len(batch) == 0 {
 			continue
 		}
-		if err := l.carry(from, to, batch, list); err != nil {
+		if err := l.carry(from, to, batch, list); errors.Is(err, errNoRoom) && to.room.Free != node.Unlimited {
+			to.room.Free /= 2 // it has less than was measured
+			parcels = slices.Concat(batch, parcels)
+			continue
+		} else if err != nil {
 			return err
 		}
 		if stayed := slices.DeleteFunc(batch, func(p parcel) bool { return p.moved }); len(stayed) > 0 && !l.wary {

@@ -78,9 +78,7 @@ func TestRaceADestinationThatEvictsAfterAllIsNotGivenTheBatch(t *testing.T) {
 	gate.Await()
 	leaveRoom(t, to, 2<<20)
 	gate.Open()
-	if err := drained(); !errors.Is(err, mover.ErrNoRoom) {
-		t.Errorf("got %v", err)
-	}
+	wantError(t, drained(), "node n1 evicted")
 	p.Dial().Await("DBSIZE", fmt.Sprint(":", volatileKeys))
 }
 

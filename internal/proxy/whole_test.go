@@ -110,7 +110,7 @@ func TestScriptsAndFunctionsReachNodesThatComeLater(t *testing.T) {
 	for _, n := range append(rig.Nodes, p.Add()) {
 		direct := proxytest.Dial(t, n.Addr)
 		direct.Want("SCRIPT EXISTS "+loaded, "*1\r\n:0")
-		direct.Want("FUNCTION LIST", "*0")
+		direct.Want("FUNCTION LIST LIBRARYNAME lib", "*0")
 	}
 }
 

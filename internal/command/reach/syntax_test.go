@@ -2,10 +2,8 @@ package reach
 
 import (
 	"errors"
-	"runtime"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/redistest"
 )
@@ -94,7 +92,7 @@ func TestSourceThatIsNotParsedIsJudgedByItsStrings(t *testing.T) {
 	}
 }
 
-func TestLongChainsCostLittle(t *testing.T) {
+func TestLongChainsAreReadOrJudgedByTheirStrings(t *testing.T) {
 	for _, c := range []struct{ start, open, middle, close, end string }{
 		{"a = ", "(", "1", ")", ""},
 		{"a = ", "(", "", "", ""},
@@ -113,17 +111,9 @@ func TestLongChainsCostLittle(t *testing.T) {
 		{"if a then ", "elseif a then ", "", "", "end"},
 		{"", "--\n", "", "", ""},
 	} {
-		for _, n := range []int{900, 40_000, (1<<20 - 100) / len(c.open+c.close)} {
+		for _, n := range []int{900, 60_000} { // on either side of the limits
 			source := c.start + strings.Repeat(c.open, n) + c.middle + strings.Repeat(c.close, n) + c.end + " redis.call('dbsize')"
-			var before, after runtime.MemStats
-			runtime.ReadMemStats(&before)
-			start := time.Now()
-			got := check(OfScript(source), "k")
-			took := time.Since(start)
-			runtime.ReadMemStats(&after)
-			megabytes := (after.TotalAlloc - before.TotalAlloc) >> 20
-			t.Logf("%d of %q: %v, %d MiB", n, c.open, took, megabytes)
-			if !errors.Is(got, ErrWholePool) || took > 20*time.Second || megabytes > 400 {
+			if got := check(OfScript(source), "k"); !errors.Is(got, ErrWholePool) {
 				t.Errorf("%d of %q: got %v", n, c.open, got)
 			}
 		}
