@@ -14,6 +14,7 @@ import (
 func Command() *cobra.Command {
 	var c comparison
 	var threads int
+	var baseline string
 	var names, peers []string
 	cmd := &cobra.Command{
 		Use:   "proxy",
@@ -28,6 +29,7 @@ func Command() *cobra.Command {
 				return err
 			}
 			defer l.close()
+			l.baseline = baseline
 			return measure(l)
 		}
 	}
@@ -38,6 +40,7 @@ func Command() *cobra.Command {
 	cmd.Flags().Float64Var(&c.scale, "scale", 1, "multiply the requests of each run")
 	cmd.Flags().StringSliceVar(&names, "work", nil, "run only these: "+strings.Join(workNames(), ", "))
 	cmd.Flags().StringArrayVar(&peers, "peer", nil, "also measure the running proxy `NAME=HOST:PORT`; its keys are overwritten")
+	cmd.Flags().StringVar(&baseline, "baseline", "", "also measure another build of ideaproxy, the `PROGRAM`, with the same settings")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if c.nodes < 1 || c.nodes > 1000 || c.rounds < 1 || !(c.scale > 0 && c.scale <= 1000) {
 			return errors.New("--nodes must be 1 to 1000, --rounds 1 or more, and --scale over 0 and at most 1000")

@@ -75,7 +75,15 @@ func (c *comparison) contenders(l *lab) ([]*contender, error) {
 		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
 	}
 	ours, err := l.ideaproxy(c.nodes, c.settings...)
-	return append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0], nodes: servers[:1]}}, c.peers...), err
+	all := append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0], nodes: servers[:1]}}, c.peers...)
+	if err != nil || l.baseline == "" {
+		return all, err
+	}
+	if servers, err = l.servers(c.nodes); err != nil {
+		return nil, err
+	}
+	baseline, err := l.proxy(baselineName, servers, c.settings...)
+	return append(all, baseline), err
 }
 
 func (c *comparison) run(l *lab) error {

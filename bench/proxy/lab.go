@@ -21,13 +21,16 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/redisproc"
 )
 
+const baselineName = "baseline"
+
 // lab owns the processes and files of one measurement.
 type lab struct {
-	ctx     context.Context
-	out     io.Writer
-	dir     string
-	threads int
-	cleanup []func()
+	ctx      context.Context
+	out      io.Writer
+	dir      string
+	threads  int
+	baseline string // another build of ideaproxy, or empty
+	cleanup  []func()
 }
 
 func newLab(ctx context.Context, out io.Writer, threads int) (*lab, error) {
@@ -112,7 +115,11 @@ func (l *lab) proxy(name string, nodes []string, settings ...string) (*contender
 		}
 		c.directory, c.admin = directory[0], "127.0.0.1:"+ports[2]
 		settings = append(settings, "distribution: idea", "directory: redis://"+c.directory)
-		c.argv = slices.Concat([]string{l.binary()}, c.argv, []string{"--admin-addr", c.admin})
+		program := l.binary()
+		if name == baselineName {
+			program = l.baseline
+		}
+		c.argv = slices.Concat([]string{program}, c.argv, []string{"--admin-addr", c.admin})
 		if l.threads > 0 {
 			c.argv = append(c.argv, "--threads", strconv.Itoa(l.threads))
 		}

@@ -386,7 +386,10 @@ func TestRaceASweepDoesNotTakeALaterAcknowledgementForItsOwn(t *testing.T) {
 		_, err := sweeper.Sweep()
 		swept <- err
 	}()
-	redistest.Eventually(t, "the sweep's mark", func() bool { return p.Pool().View().Seq > before })
+	barrier := fmt.Sprintf(`"position":%d`, before+2) // the marks are logged first
+	redistest.Eventually(t, "the sweep's barrier", func() bool {
+		return strings.Contains(fmt.Sprint(rig.Nodes[0].Client.Do(t.Context(), "FUNCTION", "LIST", "WITHCODE").Val()), barrier)
+	})
 	link.Hold()
 	rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:lease") // as if it had lapsed
 	p.Dial().Want("RENAME a b", "+OK")
