@@ -19,7 +19,10 @@ const format1Release = "17da516"
 
 // buildRelease builds an earlier commit's program from the repository's history.
 func buildRelease(t *testing.T, commit string) (program string) {
-	dir := t.TempDir()
+	cache, err := os.UserCacheDir()
+	redistest.Must(t, err)
+	dir := filepath.Join(cache, "ideaproxy-test", commit) // the same each time, or Go would compile it all again
+	redistest.Must(t, os.MkdirAll(dir, 0o700))
 	archive := exec.Command("git", "archive", "--output", filepath.Join(dir, "source.tar"), commit)
 	archive.Dir = "../.."
 	if out, err := archive.CombinedOutput(); err != nil && os.Getenv("CI") == "" {
@@ -72,12 +75,6 @@ func awaitUpgrade(t *testing.T, rig *proxytest.Rig) {
 	redistest.Eventually(t, "the upgrade", func() bool { return meta(t, rig, "guarded") == "1" })
 }
 
-// oneVersion is a pool on whose nodes the old release can move keys.
-func oneVersion(t *testing.T) *proxytest.Rig {
-	first := redistest.Start(t)
-	return proxytest.Of(t, redistest.Start(t), first, redistest.StartLike(t, first))
-}
-
 func TestUpgradeFromFormat1(t *testing.T) {
 	t.Parallel()
 	old, now := buildRelease(t, format1Release), os.Args[0]
@@ -85,7 +82,7 @@ func TestUpgradeFromFormat1(t *testing.T) {
 
 	// stored leaves a pool with a node that the config lacks, and a pinned key.
 	stored := func(t *testing.T) (*proxytest.Rig, member) {
-		rig := oneVersion(t)
+		rig := proxytest.Alike(t, 2) // the old release moves no key between versions
 		p := startMember(t, old, rig)
 		fill(t, p.addr, keys)
 		p.addNode(rig)

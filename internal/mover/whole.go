@@ -24,6 +24,8 @@ func (m *Mover) Everywhere(ctx context.Context, f func(*node.Conn) error) error 
 				return onNode(n, ErrDirty)
 			}
 		}
+		// What only a later version takes is then refused before any node has changed.
+		slices.SortStableFunc(live, func(a, b store.Node) int { return t.conns[a.Addr].CompareVersion(t.conns[b.Addr]) })
 		for _, n := range live {
 			if err := f(t.conns[n.Addr]); err != nil {
 				return onNode(n, err)

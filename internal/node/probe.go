@@ -32,14 +32,20 @@ func describeServer(info Info) string {
 	return "Redis " + cmp.Or(info.Field("redis_version"), "of an unknown version")
 }
 
+// release returns the major and minor parts of Version, or zeros.
+func (c *Conn) release() []int {
+	var major, minor int
+	_, _ = fmt.Sscanf(c.Version, "%d.%d", &major, &minor)
+	return []int{major, minor}
+}
+
 // AtLeast reports whether the server is, or is compatible with, this version of Redis or a later one.
 func (c *Conn) AtLeast(major, minor int) bool {
-	var hasMajor, hasMinor int
-	if _, err := fmt.Sscanf(c.Version, "%d.%d", &hasMajor, &hasMinor); err != nil {
-		return false
-	}
-	return hasMajor > major || hasMajor == major && hasMinor >= minor
+	return slices.Compare(c.release(), []int{major, minor}) >= 0
 }
+
+// CompareVersion orders the older server first.
+func (c *Conn) CompareVersion(other *Conn) int { return slices.Compare(c.release(), other.release()) }
 
 // UnusedKey returns a name that no key has, among those that Probe checks the right to use.
 func UnusedKey() string { return "ideaproxy:{" + rand.Text() + "}:probe" }

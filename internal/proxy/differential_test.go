@@ -4,6 +4,7 @@ import (
 	"crypto/sha1"
 	"fmt"
 	"math/rand/v2"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -88,10 +89,16 @@ func (g *generator) commands() (commands [][]string) {
 	return commands
 }
 
+// wordedByVersion matches the templates whose replies differ between servers, so that a mixed pool has no one oracle for them.
+var wordedByVersion = regexp.MustCompile(`GEOPOS|EVALSHA 0+ `)
+
 // compare sends random pipelines to the proxy, in pieces of at most the given size, and whole to the oracle.
 func (g *generator) compare(t *testing.T, got, want *proxytest.Conn, pipelines, piece int) {
 	t.Helper()
-	if strings.Contains(want.Do("INFO", "server"), "valkey_version") {
+	if redistest.Mixed() {
+		g.templates = slices.DeleteFunc(g.templates, wordedByVersion.MatchString)
+	}
+	if redistest.Mixed() || strings.Contains(want.Do("INFO", "server"), "valkey_version") {
 		g.templates = slices.DeleteFunc(g.templates, func(template string) bool { return slices.Contains(notOnValkey, template) })
 	}
 	for range pipelines {

@@ -1,11 +1,14 @@
 package proxy_test
 
 import (
+	"errors"
 	"encoding/binary"
 	"hash/crc64"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/redis/go-redis/v9"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/proxytest"
@@ -17,12 +20,12 @@ const planted = node.SealPrefix + "planted"
 
 // sealedTwins gives a pool whose nodes have a seal, and checks at the end that no command touched it.
 func sealedTwins(t *testing.T, ring bool) (*proxytest.Rig, twins) {
-	rig := proxytest.New(t, 2)
+	rig := proxytest.Alike(t, 2)
 	if ring {
 		rig.Config.Distribution = "ketama"
 		rig.Config.Hash = "fnv1a_64"
 	}
-	c := twins{t, rig.Start().Dial(), startOracle(t)}
+	c := twins{t, rig.Start().Dial(), proxytest.Dial(t, redistest.StartLike(t, rig.Directory).Addr)}
 	for _, n := range rig.Nodes {
 		direct := proxytest.Dial(t, n.Addr)
 		// A counter in the library's state shows if it was ever loaded again.
@@ -109,8 +112,8 @@ func payloadOf(libraries ...string) string {
 
 func TestRestoreSparesTheSealAndLosesNothingToABadPayload(t *testing.T) {
 	t.Parallel()
-	_, c := sealedTwins(t, false)
-	source := redistest.Start(t).Client
+	rig, c := sealedTwins(t, false)
+	source := redistest.StartLike(t, rig.Directory).Client
 	dump := func(libraries ...string) string {
 		source.FunctionFlush(t.Context())
 		for _, code := range libraries {
@@ -139,4 +142,21 @@ func TestRestoreSparesTheSealAndLosesNothingToABadPayload(t *testing.T) {
 	}
 	expect(t, c.oracle.Do("FUNCTION", "RESTORE", bulkText(c.proxy.Do("FUNCTION", "DUMP")), "FLUSH"), "+OK")
 	c.sameLibraries()
+}
+
+func TestAPayloadThatSomeNodeCannotReadChangesNone(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 3)
+	p, ctx := rig.Start(), t.Context()
+	for _, like := range rig.Nodes {
+		source := redistest.StartLike(t, like).Client
+		redistest.Must(t, source.FunctionLoad(ctx, "#!lua name=mine\nredis.register_function('f', function() end)").Err())
+		err := p.Client.FunctionRestore(ctx, source.FunctionDump(ctx).Val()).Err()
+		for _, n := range rig.Nodes {
+			if has := errors.Is(n.Client.FCall(ctx, "f", nil).Err(), redis.Nil); has != (err == nil) {
+				t.Errorf("the restore gave %v, and %s has the function: %v", err, n.Addr, has)
+			}
+		}
+		redistest.Must(t, p.Client.FunctionFlush(ctx).Err())
+	}
 }

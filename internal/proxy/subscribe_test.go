@@ -166,8 +166,8 @@ func limitChannels(t *testing.T, servers ...*redistest.Server) {
 
 func TestASubscribeThatTheNodesRefuseSubscribesToNothing(t *testing.T) {
 	t.Parallel()
-	rig := proxytest.New(t, 3)
-	oracle := redistest.Start(t)
+	rig := proxytest.Alike(t, 3)
+	oracle := redistest.StartLike(t, rig.Directory)
 	limitChannels(t, append(rig.Nodes, oracle)...)
 	p := rig.Start()
 	for _, protocol := range []string{"2", "3"} {

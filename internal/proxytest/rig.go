@@ -36,6 +36,17 @@ func New(t testing.TB, nodes int, args ...string) *Rig {
 	return Of(t, redistest.Start(t), redistest.StartN(t, nodes, args...)...)
 }
 
+// Alike is New with every server running one program, for a test that compares their words with those of one more.
+func Alike(t testing.TB, nodes int, args ...string) *Rig {
+	t.Helper()
+	directory := redistest.Start(t)
+	servers := make([]*redistest.Server, nodes)
+	for i := range servers {
+		servers[i] = redistest.StartLike(t, directory, args...)
+	}
+	return Of(t, directory, servers...)
+}
+
 // Of returns a rig of servers that are already running.
 func Of(t testing.TB, directory *redistest.Server, nodes ...*redistest.Server) *Rig {
 	r := &Rig{Nodes: nodes, Directory: directory, t: t}

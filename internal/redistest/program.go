@@ -79,6 +79,9 @@ func nextProgram(t testing.TB) program {
 	return programs[nextTurn(t)%uint64(len(programs))]
 }
 
+// Mixed reports whether the servers of a test run different programs.
+func Mixed() bool { return strings.Contains(os.Getenv(serverVariable), ",") }
+
 // turns is kept for each running test, so that parallel tests do not take each other's.
 var turns = struct {
 	sync.Mutex
