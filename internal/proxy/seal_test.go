@@ -1,8 +1,8 @@
 package proxy_test
 
 import (
-	"errors"
 	"encoding/binary"
+	"errors"
 	"hash/crc64"
 	"slices"
 	"strings"
