@@ -64,10 +64,10 @@ func (o *operator) showCures(w io.Writer, f mover.Findings, fixed bool) {
 			"Use this one instead:\t"+resolve, "Set them all aside:\t"+fix)
 	}
 	discard := o.suggest("discard")
-	explain(mover.Aside, "a restarted node had the key, and its owner has not. It was lost there, or deleted by a client.",
+	explain(mover.Aside, "a restarted node had the key, and its owner does not. It was lost there, or deleted by a client.",
 		"Serve them again:\t"+o.suggest("restore"), "Serve one again:\t"+resolve, "Delete them all:\t"+discard)
 	explain(mover.Kept, "a copy that is out of service. It is no problem, but takes memory.",
-		"Serve one again:\t"+resolve, "Delete them all:\t"+discard)
+		"Serve those that the pool lacks:\t"+o.suggest("restore --kept"), "Serve one again:\t"+resolve, "Delete them all:\t"+discard)
 	explain(mover.Conflict, "the nodes have different values for the key, so clients get an error.",
 		"Choose the one to keep:\t"+resolve)
 	explain(mover.Collision, "two keys share one entry, and a move would leave one behind.",
