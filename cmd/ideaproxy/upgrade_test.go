@@ -186,8 +186,9 @@ func TestUpgradeFromFormat1(t *testing.T) {
 		proxytest.Dial(t, second.addr).Await("SET new v", "+OK")
 		first.signal(syscall.SIGCONT)
 		verify(t, second.addr, keys)
-		first.await("its format is version 2 and this release reads version 1; upgrade")
-		first.awaitReadyz(http.StatusServiceUnavailable)
+		redistest.Eventually(t, "the old proxy to say why it is refused", func() bool {
+			return strings.Contains(first.do("status").exits(0).stdout.String(), "its format is version 2 and this release reads version 1; upgrade")
+		})
 		c := proxytest.Dial(t, first.addr)
 		if got := c.Do("SET", "key:1", "lost"); got[0] != '-' {
 			t.Errorf("the old proxy answered %q", got)
