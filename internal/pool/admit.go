@@ -36,6 +36,9 @@ func (p *Pool) readSeal(v *View, k *Link, c *node.Conn) (sealReading, error) {
 	return r, nil
 }
 
+// errRedial has the commands for a node wait for its next connection, instead of failing.
+var errRedial = store.ErrStale
+
 // admit fails unless clients' commands may go over a connection that is named and registered.
 func (p *Pool) admit(l *Layout, k *Link, c *node.Conn) error {
 	if p.stateless() {
@@ -43,21 +46,23 @@ func (p *Pool) admit(l *Layout, k *Link, c *node.Conn) error {
 	}
 	v := p.View()
 	if v.Generation != l.Generation {
-		return store.ErrStale
+		return errRedial
 	}
 	r, err := p.readSeal(v, k, c)
 	switch {
+	case node.IsClosed(err): // it was fenced while it registered, and the next one will not be
+		return errRedial
 	case err != nil:
 		return err
 	case r.refusal != nil && p.sync() == nil && p.View().Generation != l.Generation:
-		return store.ErrStale
+		return errRedial
 	case r.refusal != nil:
 		return r.refusal
 	case r.verdict.Vouches() || r.verdict == seal.Missing && p.doubt(l.Generation) == nil:
 		return nil
 	}
 	if err := p.vet(); errors.Is(err, store.ErrRebuilding) {
-		return store.ErrStale // which has the command wait
+		return errRedial
 	} else if err != nil {
 		return err
 	}

@@ -203,7 +203,7 @@ func (l *loop) connected(b *backend, s pool.Socket, err error) {
 	if b.dialErr = err; err != nil {
 		b.redialAt = l.now + redialEvery
 	}
-	if errors.Is(err, store.ErrStale) { // the next view brings another backend
+	if errors.Is(err, store.ErrStale) { // the next view or the next dial will do better
 		b.dialErr = nil
 	}
 }
