@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 const (

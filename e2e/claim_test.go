@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 func TestRacingProxiesAgreeAndStayLevel(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func replyInt(n int) string { return ":" + strconv.Itoa(n) + "\r\n" }

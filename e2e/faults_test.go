@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // target is what a fault strikes. Faults overlap only on different kinds of target.

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // shownLog is how much of the end of the proxies' log a failed test prints. The -artifacts flag keeps it all.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // counters are keys, and what clients were told of their increments.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // round is one pool under a workload, operators and faults. Its seed fixes

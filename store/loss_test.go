@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 

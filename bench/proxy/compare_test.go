@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func oneRedis(t *testing.T, args ...string) (*lab, *contender, *redistest.Server) {

@@ -10,9 +10,9 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
-	"github.com/ideaproxy/ideaproxy/internal/twem/twemtest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/twemtest"
 )
 
 func TestRingPoolsAnswerQueriesAndRefuseJobs(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // asProgram makes the test binary the real program.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/placer"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // put returns the reply's status, or 0 if there is none.

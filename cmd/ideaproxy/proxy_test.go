@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func TestMistakesGetOneLine(t *testing.T) {

@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
-	"github.com/ideaproxy/ideaproxy/internal/twem/twemtest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/twemtest"
 )
 
 const reloaded, refused = "configuration reloaded", "reload refused"

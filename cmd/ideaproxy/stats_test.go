@@ -4,9 +4,9 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
-	"github.com/ideaproxy/ideaproxy/internal/twem/twemtest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/twemtest"
 )
 
 func TestTheSameTrafficGivesNutcrackersStats(t *testing.T) {

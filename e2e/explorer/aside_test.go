@@ -4,7 +4,7 @@ import (
 	"strings"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 // A deleted key of n0, which no client writes, has a copy set aside on another node.

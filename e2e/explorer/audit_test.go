@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 // audit checks the design's invariants, once nothing is held any more.

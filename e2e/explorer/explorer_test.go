@@ -26,7 +26,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 const (

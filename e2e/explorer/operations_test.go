@@ -2,7 +2,7 @@ package explorer
 
 import (
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 // operation is something that a client, an operator or a proxy does to the pool.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // replaceable are the nodes that have a spare server: two, so that a pair of operations can each use one.

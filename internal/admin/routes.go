@@ -7,6 +7,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin/dashboard"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/httpguard"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -115,4 +116,19 @@ func resolve(ctx context.Context, j job, r resolveRequest) (pool.Location, error
 		return pool.Location{}, err
 	}
 	return j.pool.Locate(ctx, j.key)
+}
+
+// guard lets only operators through to next, and nobody once the proxy is stopping.
+func (s *Server) guard(next http.Handler) http.Handler {
+	guard := httpguard.Guard{Token: s.token, API: "admin", Process: "proxy", Variable: TokenVariable}
+	return handler(func(w http.ResponseWriter, r *http.Request) error {
+		if status, reason := guard.Check(w, r); status != http.StatusOK {
+			return refuse(status, "%s", reason)
+		}
+		if s.life.Err() != nil {
+			return errStopping
+		}
+		next.ServeHTTP(w, r)
+		return nil
+	})
 }

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func connect(t *testing.T) *node.Conn {

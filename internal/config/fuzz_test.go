@@ -11,7 +11,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // wantOneLine checks that a user's text cannot forge a log line, or drive a terminal.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func TestStreamEdges(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // server has one connection for the code under test, and one for the test itself.

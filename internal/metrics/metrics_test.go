@@ -17,8 +17,8 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/metrics"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func handler(proxies ...*proxytest.Proxy) http.Handler {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -93,7 +94,7 @@ func (p permit) setAside(kind Kind, keys []string) error {
 			return onNode(p.node, err)
 		}
 		if len(taken) > 0 {
-			return onNode(p.node, fmt.Errorf("the name %s is taken; try again", Printable(names[taken[0]])))
+			return onNode(p.node, fmt.Errorf("the name %s is taken; try again", printable.Key(names[taken[0]])))
 		}
 	}
 	return nil

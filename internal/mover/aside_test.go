@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 // restartFromBeforeARebalance leaves 100 of 300 keys with their only copy on a node that their entries do not name.

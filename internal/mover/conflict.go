@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -46,7 +47,7 @@ func (m *Mover) Resolve(ctx context.Context, key, keep string) error {
 		absent = absent && left > 0
 	}
 	if err == nil && absent {
-		return fmt.Errorf("node %s has no key %s", keep, Printable(key))
+		return fmt.Errorf("node %s has no key %s", keep, printable.Key(key))
 	}
 	return err
 }

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // loseDirectoryInMidMove leaves a batch on both of two nodes, runs meanwhile, and has the directory rebuilt.

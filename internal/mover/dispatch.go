@@ -155,7 +155,7 @@ func (l *leveller) carry(from store.Node, to *Share, batch []parcel, list lister
 	if l.draining != "" {
 		notice.Job = "drain"
 	}
-	l.Board.Post(notice)
+	l.Reporter.Report(notice)
 	l.progress("moving "+l.report.Measure, notice.Done, notice.Total)
 	due := l.started.Add(time.Duration(float64(l.report.Moved) / float64(l.Rate) * float64(time.Second)))
 	return sleep(l.ctx, time.Until(due))

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -43,7 +44,7 @@ func (m *Mover) Drain(ctx context.Context, name string, o MoveOptions, progress 
 	if err := m.holdReady(ctx, func(t *tenure) error { return t.leave(name, store.Draining) }); err != nil {
 		return l.report, err
 	}
-	defer m.Board.Clear()
+	defer m.Reporter.Clear()
 	if err := l.empty(n); err != nil {
 		return l.report, err
 	}
@@ -146,7 +147,7 @@ func (t *tenure) retire(n store.Node) error {
 	}
 	err = scan(c, func(keys []string) error {
 		if len(keys) > 0 {
-			return fmt.Errorf("it still holds keys that the directory does not give it, such as %s; see `ideaproxy check`", Printable(keys[0]))
+			return fmt.Errorf("it still holds keys that the directory does not give it, such as %s; see `ideaproxy check`", printable.Key(keys[0]))
 		}
 		return nil
 	})

@@ -1,9 +1,6 @@
 package mover
 
-import (
-	"strconv"
-	"strings"
-)
+import "github.com/ideaproxy/ideaproxy/internal/printable"
 
 // Kind is a kind of Finding.
 type Kind string
@@ -29,13 +26,12 @@ const (
 
 const (
 	maxFindings = 100 // listed of each kind; all are counted
-	maxShownKey = 1024
 )
 
 // Finding is something that an operator should know.
 type Finding struct {
 	Kind   Kind   `json:"kind"`
-	Key    string `json:"key,omitempty"` // as [Printable] gives it
+	Key    string `json:"key,omitempty"` // as [printable.Key] gives it
 	Node   string `json:"node"`
 	Bytes  int64  `json:"bytes,omitempty"`
 	Detail string `json:"detail,omitempty"`
@@ -55,19 +51,7 @@ func (f *Findings) add(finding Finding) {
 		return
 	}
 	if finding.Kind != Unavailable && finding.Kind != Bystander {
-		finding.Key = Printable(finding.Key)
+		finding.Key = printable.Key(finding.Key)
 	}
 	f.List = append(f.List, finding)
-}
-
-// Printable returns a key as it is if that is safe to show, and else in Go's quotes.
-func Printable(key string) string {
-	quoted := strconv.Quote(key[:min(len(key), maxShownKey)])
-	switch {
-	case len(key) > maxShownKey:
-		return quoted + "..."
-	case key != "" && len(quoted) == len(key)+2 && !strings.Contains(key, " "):
-		return key
-	}
-	return quoted
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -124,11 +125,11 @@ func (t *tenure) join(piles []*pile, g Gather) error {
 	target, others := piles[0], piles[1:]
 	if others[0].group != "" {
 		return Apart(fmt.Sprintf("%s and %s have different hash tags or pin_prefixes, on different nodes; give them the same one",
-			Printable(target.group), Printable(others[0].group)))
+			printable.Key(target.group), printable.Key(others[0].group)))
 	}
 	if others[0].tagged != "" {
 		return Apart(fmt.Sprintf("moving %s would part it from keys with the same text in braces, which scripts may need beside it; %s",
-			Printable(others[0].tagged), tagCure))
+			printable.Key(others[0].tagged), tagCure))
 	}
 	bytes := total - target.bytes
 	if limit := cmp.Or(g.MaxBytes, DefaultGatherBytes); bytes > limit {

@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // nodeSizes are on either side of the size up to which a node is scanned again in a move.

@@ -91,7 +91,7 @@ func (m *Mover) Rebalance(ctx context.Context, o MoveOptions, progress Progress)
 	if o.DryRun {
 		return l.report, nil
 	}
-	defer m.Board.Clear()
+	defer m.Reporter.Clear()
 	for _, s := range slices.Clone(l.shares) {
 		if err := l.shed(s.node); err != nil {
 			return l.report, err

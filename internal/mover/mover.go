@@ -37,7 +37,7 @@ type Options struct {
 	CacheKeys int      // bounds the memory of a rebuild or an adoption
 	Logger    *slog.Logger
 	Tally     *Tally
-	Board     Board
+	Reporter  Reporter
 	Tuning
 }
 

@@ -17,8 +17,8 @@ type Moving struct {
 	Total int64  `json:"total"`
 }
 
-// Board shows other proxies what this one is moving. It may lose any notice.
-type Board interface {
-	Post(Moving)
+// Reporter shows other proxies what this one is moving. It may lose any report.
+type Reporter interface {
+	Report(Moving)
 	Clear()
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -27,9 +28,9 @@ func (m *Mover) Move(ctx context.Context, key, name string, consent Consent) err
 	from, placed := nodes.ByID(p[0].entry.Node)
 	switch {
 	case !placed:
-		return fmt.Errorf("the pool has no key %s", Printable(key))
+		return fmt.Errorf("the pool has no key %s", printable.Key(key))
 	case p[0].entry.Mark == store.Conflicted:
-		return fmt.Errorf("key %s has two values; pick one with `ideaproxy resolve`", Printable(key))
+		return fmt.Errorf("key %s has two values; pick one with `ideaproxy resolve`", printable.Key(key))
 	case p[0].entry.Mark != 0:
 		return errMeanwhile
 	}

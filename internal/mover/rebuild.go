@@ -4,6 +4,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -149,7 +150,7 @@ func (t *tenure) record(n store.Node, keys []string) error {
 		swaps = nil
 		for i, u := range t.units(conflicts) {
 			t.Logger.Error("a key has two values, and answers with an error until `ideaproxy resolve` picks one",
-				"key", Printable(conflicts[i]), "node", owner.Name, "other", n.Name)
+				"key", printable.Key(conflicts[i]), "node", owner.Name, "other", n.Name)
 			swaps = append(swaps, store.Swap{Unit: u, Old: store.Entry{Node: id}, New: store.Entry{Node: id, Mark: store.Conflicted}})
 		}
 		if err := t.swap(swaps); err != nil {

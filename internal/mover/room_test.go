@@ -8,8 +8,8 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 const volatileKeys = 2000 // of 4 KB each

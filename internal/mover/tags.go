@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -81,7 +82,7 @@ func (s *census) check(parcels []parcel) error {
 		shares, err := s.sharesTag(p.keys[0])
 		if shares {
 			return fmt.Errorf("moving %s would part it from keys with the same text in braces, which scripts may need beside it; %s, or pass --split-tags if none does",
-				Printable(p.keys[0]), tagCure)
+				printable.Key(p.keys[0]), tagCure)
 		}
 		if err != nil {
 			return err

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 const jobs = 8

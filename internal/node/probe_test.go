@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func dialForProbe(t *testing.T, s *redistest.Server, d Dialer) (*Conn, error) {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func TestLifeOfAVM(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // Each case decides on a fleet that misses one request, as a placer does that loses a race.

@@ -13,8 +13,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/httpguard"
 )
 
 const (
@@ -36,7 +36,7 @@ type Options struct {
 // Server is one placer.
 type Server struct {
 	engine  *engine
-	guard   admin.Guard
+	guard   httpguard.Guard
 	http    *http.Server
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -58,7 +58,7 @@ func Start(ctx context.Context, listener net.Listener, o Options) (*Server, erro
 	}
 	e.report(err)
 
-	s := &Server{engine: e, guard: admin.Guard{API: "placer", Process: "placer", Token: o.Token, Variable: TokenVariable}}
+	s := &Server{engine: e, guard: httpguard.Guard{API: "placer", Process: "placer", Token: o.Token, Variable: TokenVariable}}
 	s.http = &http.Server{
 		Handler:        s.routes(),
 		ReadTimeout:    ioTimeout,

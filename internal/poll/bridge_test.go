@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // bridged returns a TLS peer, the descriptor that stands for it, and a channel that closes when the bridge ends.

@@ -23,7 +23,7 @@ type board struct {
 
 func (p *Pool) boardKey() string { return store.KeyPrefix + p.Config.Name + "}:moving" }
 
-func (b *board) Post(m mover.Moving) {
+func (b *board) Report(m mover.Moving) {
 	if now := time.Now().UnixNano(); now-b.posted.Load() >= int64(postEvery) {
 		b.posted.Store(now)
 		ctx, cancel := b.pool.callTimeout()

@@ -178,7 +178,7 @@ func (p *Pool) layOut(old *Layout, s *store.Store, topology store.Topology) *Lay
 		}
 		l.mover = mover.New(s, mover.Options{
 			Name: p.name, Naming: p.Naming, Dialer: p.dialer, Bytes: p.Config.BalanceBytes, Logger: p.Log, Tuning: p.tuning,
-			CacheKeys: p.Config.CacheKeys, Tally: &p.tally, Board: &board{pool: p}, Identity: p.identity, Former: p.former,
+			CacheKeys: p.Config.CacheKeys, Tally: &p.tally, Reporter: &board{pool: p}, Identity: p.identity, Former: p.former,
 		})
 	}
 	p.link(old, l, topology.Live())

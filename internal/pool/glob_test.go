@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func TestMatchesAgreesWithRedis(t *testing.T) {

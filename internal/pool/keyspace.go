@@ -8,6 +8,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -48,7 +49,7 @@ func (p *Pool) NoteScriptKeys(keys [][]byte) {
 	for _, key := range keys {
 		if _, loose := mover.LooseTag(p.Naming, key); loose && !p.looseTags.Swap(true) {
 			p.Log.Warn(`a script uses a key with braces, and the pool's hash_tag is not "{}"; keys that it does not declare may be on other nodes`,
-				"key", mover.Printable(string(key)))
+				"key", printable.Key(string(key)))
 		}
 	}
 }

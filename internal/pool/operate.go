@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -164,7 +165,7 @@ func (p *Pool) noteEjections(old, v *View) {
 
 // Location is where a key's unit lives.
 type Location struct {
-	Key   string `json:"key"`   // as mover.Printable gives it
+	Key   string `json:"key"`   // as printable.Key gives it
 	State string `json:"state"` // absent, placed, moving or conflict
 	Node  string `json:"node,omitempty"`
 	Addr  string `json:"addr,omitempty"`
@@ -181,7 +182,7 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 	}
 	if v.Ring != nil {
 		n, _ := v.topology.ByID(v.Ring.Locate([]byte(key)))
-		return Location{Key: mover.Printable(key), State: "placed", Node: n.Name, Addr: n.Addr}, nil
+		return Location{Key: printable.Key(key), State: "placed", Node: n.Name, Addr: n.Addr}, nil
 	}
 	u, _ := p.Naming.Unit([]byte(key))
 	entries, err := v.store.Peek(ctx, []store.Unit{u})
@@ -189,7 +190,7 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 		return Location{}, directoryError(err)
 	}
 	n, placed := v.topology.ByID(entries[0].Node)
-	at := Location{Key: mover.Printable(key), State: "absent", Node: n.Name, Addr: n.Addr}
+	at := Location{Key: printable.Key(key), State: "absent", Node: n.Name, Addr: n.Addr}
 	switch {
 	case entries[0].Mark == store.Moving:
 		at.State = "moving"

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 const mib = 1 << 20

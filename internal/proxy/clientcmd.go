@@ -16,12 +16,12 @@ const maxClientName = 1024
 // clientArity lists the subcommands of CLIENT that the proxy answers.
 var clientArity = map[string]int{"setname": 2, "getname": 1, "id": 1, "setinfo": 3, "info": 1, "getredir": 1, "no-evict": 2}
 
-func printable(name []byte) bool {
+func isPlainName(name []byte) bool {
 	return len(name) <= maxClientName && !slices.ContainsFunc(name, func(b byte) bool { return b < '!' || b > '~' })
 }
 
 func (c *client) setName(name []byte) *hold {
-	if !printable(name) {
+	if !isPlainName(name) {
 		return refuse("ERR Client names cannot contain spaces, newlines or special characters.")
 	}
 	c.name = string(name)
@@ -76,7 +76,7 @@ func (c *client) setInfo(attribute, value []byte) *hold {
 	switch {
 	case !is(attribute, "lib-name") && !is(attribute, "lib-ver"):
 		return refuse(fmt.Sprintf("ERR Unrecognized option '%s'", quote(attribute, maxCommandName)))
-	case !printable(value):
+	case !isPlainName(value):
 		return refuse(fmt.Sprintf("ERR %s cannot contain spaces, newlines or special characters.", attribute))
 	case is(attribute, "lib-name"):
 		c.library = string(value)

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func TestASilentClientHoldsAHandshakeOnlyUntilTheTimeout(t *testing.T) {

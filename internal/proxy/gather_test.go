@@ -11,7 +11,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 // apart starts a proxy over nodes that each hold what their command wrote.

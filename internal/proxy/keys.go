@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 )
 
 // Limits on what Keys returns.
@@ -23,7 +23,7 @@ type Keys struct {
 
 // HotKey is a key that many commands name.
 type HotKey struct {
-	Key  string  `json:"key"`            // as mover.Printable gives it
+	Key  string  `json:"key"`            // as printable.Key gives it
 	Node string  `json:"node,omitempty"` // empty unless the proxy knows it without asking
 	Rate float64 `json:"rate"`           // requests a second, over about the last five seconds
 }
@@ -62,7 +62,7 @@ func (k *keyName) printable() string {
 	if k.length > MaxKeyShown {
 		return strconv.Quote(string(k.text[:])) + "..."
 	}
-	return mover.Printable(string(k.text[:k.length]))
+	return printable.Key(string(k.text[:k.length]))
 }
 
 func (l *loop) nodeOf(k *keyName) string {

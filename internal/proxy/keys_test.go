@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 func TestTheHottestAndBiggestKeys(t *testing.T) {

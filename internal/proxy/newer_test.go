@@ -3,8 +3,8 @@ package proxy_test
 import (
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // needCommand skips a test unless every node has a command, or a subcommand such as "client|no-touch".

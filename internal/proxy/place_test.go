@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 func TestADeepPipelineAsksForEachAbsentKeyAboutOnce(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func plant(t *testing.T, node *redistest.Server, first, end int) {

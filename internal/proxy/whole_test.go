@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 func TestAFullScanReturnsEveryKeyWhileKeysMove(t *testing.T) {

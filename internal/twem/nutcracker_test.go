@@ -13,10 +13,10 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/twemtest"
 	"github.com/ideaproxy/ideaproxy/internal/twem"
-	"github.com/ideaproxy/ideaproxy/internal/twem/twemtest"
 )
 
 // A layout is a pool's servers and hash tag.

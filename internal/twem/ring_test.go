@@ -4,7 +4,7 @@ import (
 	"math"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func TestHashVectors(t *testing.T) {

@@ -17,9 +17,10 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/proxytest"
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 func serve(t *testing.T, addr, token string, servers ...*proxy.Server) *admin.Server {
@@ -112,7 +113,7 @@ func testKeys(t *testing.T, b browser) {
 	c.Do("SET", script, "v")
 	isOn := func(key string) string {
 		node := rig.Holders(key)[0]
-		return "^" + regexp.QuoteMeta(fmt.Sprintf("%s is on n%d (%s).", mover.Printable(key), node, rig.Nodes[node].Addr)) + "$"
+		return "^" + regexp.QuoteMeta(fmt.Sprintf("%s is on n%d (%s).", printable.Key(key), node, rig.Nodes[node].Addr)) + "$"
 	}
 	ctx, cancel := context.WithCancel(t.Context())
 	ended := make(chan struct{})
@@ -126,7 +127,7 @@ func testKeys(t *testing.T, b browser) {
 	defer func() { cancel(); <-ended }()
 	b.visit("", p.Server)
 
-	b.sees("#biggest", "^"+regexp.QuoteMeta(mover.Printable(image))+` n\d 100.\d KiB`)
+	b.sees("#biggest", "^"+regexp.QuoteMeta(printable.Key(image))+` n\d 100.\d KiB`)
 	b.click("#biggest button")
 	b.sees("#location", isOn(image))
 	b.sees("#hottest", `^<script> n\d [\d,.]+`)

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // Transcript is output that may be read while it is being written.

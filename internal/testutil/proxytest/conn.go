@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/redistest"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // Conn is a client that shows replies byte for byte. Any failure, or a minute's silence, fails the test.

@@ -1,4 +1,6 @@
-package admin
+// Package httpguard decides who may use an HTTP API: the admin API and the placer share it.
+// It owns no state, and imports nothing of ideaproxy.
+package httpguard
 
 import (
 	"crypto/sha256"
@@ -36,20 +38,6 @@ func (g Guard) Check(w http.ResponseWriter, r *http.Request) (status int, reason
 		return http.StatusForbidden, fmt.Sprintf("without a token the %s API must be addressed as localhost or by IP address", g.API)
 	}
 	return http.StatusOK, ""
-}
-
-func (s *Server) guard(next http.Handler) http.Handler {
-	guard := Guard{Token: s.token, API: "admin", Process: "proxy", Variable: TokenVariable}
-	return handler(func(w http.ResponseWriter, r *http.Request) error {
-		if status, reason := guard.Check(w, r); status != http.StatusOK {
-			return refuse(status, "%s", reason)
-		}
-		if s.life.Err() != nil {
-			return errStopping
-		}
-		next.ServeHTTP(w, r)
-		return nil
-	})
 }
 
 // hasToken compares digests, so that timing does not show even the token's length.
