@@ -10,7 +10,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
+	"github.com/ideaproxy/ideaproxy/internal/statsport"
 )
 
 // fleet is the pools that this process serves. One goroutine changes it; any may read it.
@@ -26,9 +26,9 @@ func (f *fleet) servers() []*proxy.Server {
 	return nil
 }
 
-func (f *fleet) stats() (pools []stats.Pool) {
+func (f *fleet) stats() (pools []statsport.Pool) {
 	for _, s := range f.servers() {
-		pools = append(pools, stats.Pool{Name: s.Pool().Config.Name, Stats: s.Stats()})
+		pools = append(pools, statsport.Pool{Name: s.Pool().Config.Name, Snapshot: s.Stats()})
 	}
 	return pools
 }

@@ -14,8 +14,8 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
-	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
+	"github.com/ideaproxy/ideaproxy/internal/statsport"
 )
 
 const (
@@ -74,7 +74,7 @@ The other commands operate a running proxy through its --admin-addr.`,
 	flags.IntVarP(&f.stats.port, "stats-port", "s", 22222, "serve twemproxy's stats on `PORT`")
 	flags.StringVarP(&f.stats.host, "stats-addr", "a", "0.0.0.0", "serve them on `HOST`")
 	flags.IntVar(&f.threads, "threads", 0, "run `N` event loops for each pool (default half the cores)")
-	flags.IntVar(&f.bufferMiB, "max-buffer-mib", proxy.DefaultBuffer>>20, "hold at most `N` MiB of commands and replies, for all pools together")
+	flags.IntVar(&f.bufferMiB, "max-buffer-mib", flow.DefaultLimit>>20, "hold at most `N` MiB of commands and replies, for all pools together")
 	flags.StringVar(&f.adminAddr, "admin-addr", "", "serve health checks and operator commands on `HOST:PORT`")
 	f.gossip.register(cmd)
 	flags.UintP("stats-interval", "i", 30000, "twemproxy's `MS`; no effect, since stats are always current")
@@ -86,9 +86,9 @@ The other commands operate a running proxy through its --admin-addr.`,
 
 func (f proxyFlags) run() (err error) {
 	if f.version || f.describeStats {
-		fmt.Fprintf(os.Stderr, "This is ideaproxy %s, compatible with nutcracker-%s\n", version(), stats.Version)
+		fmt.Fprintf(os.Stderr, "This is ideaproxy %s, compatible with nutcracker-%s\n", version(), statsport.Version)
 		if f.describeStats {
-			stats.Describe(os.Stderr)
+			statsport.Describe(os.Stderr)
 		}
 		return nil
 	}

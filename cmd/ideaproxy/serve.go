@@ -13,7 +13,8 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/metrics"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
-	"github.com/ideaproxy/ideaproxy/internal/twem/stats"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
+	"github.com/ideaproxy/ideaproxy/internal/statsport"
 )
 
 // serve runs the proxy until a signal stops it, and calls ready once everything listens.
@@ -47,7 +48,7 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 	if err != nil {
 		return err
 	}
-	budget := proxy.NewBudget(f.bufferMiB << 20)
+	budget := flow.NewBudget(f.bufferMiB << 20)
 	pools := &fleet{options: proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads, Budget: budget}}
 
 	// A mistake in a flag should show before any client is let in.
@@ -87,7 +88,7 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 		defer removeOwnPidFile(f.pidFile)
 	}
 	if statsListener != nil {
-		go stats.Serve(ctx, statsListener, pools.stats)
+		go statsport.Serve(ctx, statsListener, pools.stats)
 		log.Info("stats listening", "addr", statsListener.Addr().String())
 	}
 	if adminListener != nil {

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
-	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
 func statusCommand() *cobra.Command {
@@ -69,7 +69,7 @@ func showPool(w io.Writer, p admin.PoolStatus) {
 }
 
 // showKeys puts each key last, where a long one widens no column.
-func showKeys(w io.Writer, keys proxy.Keys) {
+func showKeys(w io.Writer, keys stats.Keys) {
 	if len(keys.Hottest) > 0 {
 		fmt.Fprintln(w, "\nREQUESTS/S\tNODE\tHOTTEST KEYS")
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
 // Status is the reply of /v1/status.
@@ -20,7 +21,7 @@ type Status struct {
 type PoolStatus struct {
 	pool.Status
 	Traffic Traffic `json:"traffic"`
-	proxy.Keys
+	stats.Keys
 }
 
 // Traffic is counted since the proxy began to serve the pool.

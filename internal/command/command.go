@@ -22,6 +22,8 @@ const (
 	Transaction             // queued by the proxy, and sent whole to one node
 	Subscribe               // made on every node
 	Publish                 // sent to one node, the same for all channels
+
+	Kinds // how many there are
 )
 
 // Spec describes one command. Specs are shared and must not be changed.

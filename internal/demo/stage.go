@@ -14,6 +14,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/placer"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
 	"github.com/ideaproxy/ideaproxy/internal/redisproc"
 )
 
@@ -53,7 +54,7 @@ func (s *stage) open(ctx context.Context, o Options) error {
 		HashTag: "{}", Timeout: nodeTimeout, UnitBits: 64, CacheKeys: MaxKeys,
 		ServerFailureLimit: 2, ServerRetryTimeout: 30 * time.Second, SweepInterval: time.Minute,
 	}
-	budget := proxy.NewBudget(proxy.DefaultBuffer)
+	budget := flow.NewBudget(flow.DefaultLimit)
 	err := onPort(o.Port, func(addr string) (err error) {
 		cfg.Listen = config.Listen{Network: "tcp", Address: addr}
 		s.proxy, err = proxy.Start(cfg, proxy.Options{Options: pool.Options{Logger: o.Logger}, Budget: budget})

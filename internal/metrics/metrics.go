@@ -15,6 +15,8 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
 const (
@@ -23,7 +25,7 @@ const (
 )
 
 // Handler serves the metrics of whichever servers there are at each scrape.
-func Handler(servers func() []*proxy.Server, budget *proxy.Budget) http.Handler {
+func Handler(servers func() []*proxy.Server, budget *flow.Budget) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(
 		&collector{servers: servers, budget: budget},
@@ -35,7 +37,7 @@ func Handler(servers func() []*proxy.Server, budget *proxy.Budget) http.Handler 
 
 type collector struct {
 	servers func() []*proxy.Server
-	budget  *proxy.Budget
+	budget  *flow.Budget
 	reading singleflight.Group // so that scrapes do not pile up behind a hung directory
 }
 
@@ -74,14 +76,14 @@ func (c *collector) status(p *pool.Pool) (pool.Status, bool) {
 	}
 }
 
-func (s sink) traffic(stats proxy.Stats) {
-	for _, c := range stats.Commands {
+func (s sink) traffic(counted stats.Snapshot) {
+	for _, c := range counted.Commands {
 		to := s.with(c.Name)
 		to.put(requests, c.Latency.Count())
 		to.put(requestErrors, c.Errors)
 		to.latency(requestDuration, c.Latency)
 	}
-	for _, n := range stats.Nodes {
+	for _, n := range counted.Nodes {
 		to := s.with(n.Name)
 		to.put(nodeRequests, n.Requests)
 		to.put(nodeErrors, n.Errors)
@@ -89,11 +91,11 @@ func (s sink) traffic(stats proxy.Stats) {
 		to.put(nodeReceived, n.ResponseBytes)
 		to.latency(nodeDuration, n.Latency)
 	}
-	s.put(cacheHits, stats.CacheHits)
-	s.put(clients, stats.ClientConnections)
-	s.put(connections, stats.TotalClients)
-	s.put(shed, stats.Shed)
-	s.put(buffered, stats.Buffered)
+	s.put(cacheHits, counted.CacheHits)
+	s.put(clients, counted.ClientConnections)
+	s.put(connections, counted.TotalClients)
+	s.put(shed, counted.Shed)
+	s.put(buffered, counted.Buffered)
 }
 
 func (s sink) counters(c pool.Counters) {

@@ -17,6 +17,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/metrics"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
@@ -26,7 +27,7 @@ func handler(proxies ...*proxytest.Proxy) http.Handler {
 	for _, p := range proxies {
 		servers = append(servers, p.Server)
 	}
-	return metrics.Handler(func() []*proxy.Server { return servers }, proxy.NewBudget(1234))
+	return metrics.Handler(func() []*proxy.Server { return servers }, flow.NewBudget(1234))
 }
 
 func scrape(h http.Handler) string {

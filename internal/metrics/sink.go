@@ -6,7 +6,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
 // sink sends samples that have some labels in common.
@@ -24,10 +24,10 @@ func (s sink) putFloat(f family, value float64) {
 	s.send(f, m, err)
 }
 
-func (s sink) latency(f family, h proxy.Latency) {
-	var bounds [proxy.Buckets]time.Duration
+func (s sink) latency(f family, h stats.Latency) {
+	var bounds [stats.Buckets]time.Duration
 	for i := range bounds {
-		bounds[i] = proxy.FirstBucket << i
+		bounds[i] = stats.FirstBucket << i
 	}
 	s.histogram(f, bounds[:], h.Counts[:], float64(h.Micros)/1e6)
 }

@@ -4,7 +4,17 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 )
+
+// barriers tells the directory, and so the mover, how far into the log this proxy's loops have come.
+type barriers struct {
+	*settings
+	followers []Follower
+	latest    atomic.Pointer[barrier]
+	due       wakeup.Signal // raised by a new barrier, and by a registration, which resets the acknowledgement
+}
 
 // barrier is a log position on its way to being acknowledged.
 type barrier struct {
@@ -13,50 +23,51 @@ type barrier struct {
 	passed chan struct{} // by every follower
 }
 
-func (p *Pool) startBarrier(v *View, c *Change) {
+// start tells the followers of a change, which v already shows.
+func (s *barriers) start(v *View, c *Change) {
 	b := &barrier{view: v, nodes: c.Barrier, passed: make(chan struct{})}
 	var left atomic.Int32
-	left.Store(int32(len(p.followers)) + 1)
+	left.Store(int32(len(s.followers)) + 1)
 	done := func() {
 		if left.Add(-1) == 0 {
 			close(b.passed)
 		}
 	}
-	for _, f := range p.followers {
+	for _, f := range s.followers {
 		f.Changed(c, done)
 	}
-	done()
-	p.barrier.Store(b)
-	p.reack.raise()
+	done() // there may be no follower
+	s.latest.Store(b)
+	s.due.Raise()
 }
 
-// acknowledge answers the latest barrier, and again after each registration.
-func (p *Pool) acknowledge() {
-	for wait := time.Hour; pause(p.ctx, wait, p.reack); {
-		b := p.barrier.Load()
+// run acknowledges the latest barrier whenever that is due.
+func (s *barriers) run() {
+	for wait := time.Hour; wakeup.Sleep(s.ctx, wait, s.due); {
+		b := s.latest.Load()
 		if b == nil {
 			continue
 		}
 		select {
 		case <-b.passed:
-			wait = p.ack(b)
-		case <-p.reack:
+			wait = s.acknowledge(b)
+		case <-s.due:
 			wait = 0
-		case <-p.ctx.Done():
+		case <-s.ctx.Done():
 		}
 	}
 }
 
-// ack returns how long to wait before trying again.
-func (p *Pool) ack(b *barrier) time.Duration {
+// acknowledge returns how long to wait before trying again.
+func (s *barriers) acknowledge(b *barrier) time.Duration {
 	for _, n := range b.view.Nodes {
 		if n.Link.Unsettled() && slices.Contains(b.nodes, n.ID) {
 			return 5 * time.Millisecond
 		}
 	}
-	ctx, cancel := p.callTimeout()
+	ctx, cancel := s.DirectoryTimeout()
 	defer cancel()
-	if b.view.store.Ack(ctx, p.name, b.view.Seq) != nil {
+	if b.view.Store.Ack(ctx, s.name, b.view.Seq) != nil {
 		return pollEvery / 2
 	}
 	return time.Hour

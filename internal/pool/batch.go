@@ -1,10 +1,6 @@
 package pool
 
 import (
-	"context"
-	"errors"
-	"time"
-
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -15,12 +11,25 @@ type Batch struct {
 
 	index   map[store.Unit]int
 	queries []store.Query
-	sizes   []int // of the request that may create each unit; 0 if none does
-	groups  [][]member
-	members []member // behind groups
-	store   *store.Store
-	seq     uint64
-	ring    bool // absent then meant "on the ring"
+	sizes   []int      // of the request that may create each unit; 0 if none does
+	sets    [][]member // of units that are wanted on one node
+	members []member   // the memory behind sets
+
+	// What the answers were read from.
+	store *store.Store
+	seq   uint64
+	ring  bool // the pool was being adopted, so a unit with no entry was on the ring
+}
+
+// Member is one of several units that a command needs on one node.
+type Member struct {
+	Unit  store.Unit
+	Plain bool // it is one key, which a gather can move without a scan
+}
+
+type member struct {
+	query int
+	plain bool
 }
 
 // Look asks for a unit's entry.
@@ -33,7 +42,9 @@ func (b *Batch) add(u store.Unit) int {
 			b.index = map[store.Unit]int{}
 		}
 		i = len(b.queries)
-		b.index[u], b.queries, b.sizes = i, append(b.queries, store.Query{Unit: u}), append(b.sizes, 0)
+		b.index[u] = i
+		b.queries = append(b.queries, store.Query{Unit: u})
+		b.sizes = append(b.sizes, 0)
 	}
 	return i
 }
@@ -47,16 +58,43 @@ func (b *Batch) Claim(u store.Unit, size int) {
 // ClaimOn is Claim for a unit whose node a ring has chosen.
 func (b *Batch) ClaimOn(u store.Unit, id uint32) { b.queries[b.add(u)].Claim = id }
 
+// Together asks for the entries of some units. Those that are absent are
+// claimed beside the others, which spares a gather.
+func (b *Batch) Together(members []Member, size int) {
+	start := len(b.members)
+	for _, m := range members {
+		b.Claim(m.Unit, size/len(members))
+		b.members = append(b.members, member{b.add(m.Unit), m.Plain})
+	}
+	b.sets = append(b.sets, b.members[start:])
+}
+
+// anchor returns the node that a gather would most likely choose, or 0: that
+// of a unit that cannot be gathered, or else of the first that has one.
+func (b *Batch) anchor(set []member) (id uint32) {
+	for _, m := range set {
+		q := b.queries[m.query]
+		at := max(q.Entry.Node, q.Claim)
+		if at != 0 && !m.plain {
+			return at
+		}
+		if id == 0 {
+			id = at
+		}
+	}
+	return id
+}
+
 // Len returns the number of units asked for.
 func (b *Batch) Len() int { return len(b.queries) }
 
 // Reset empties the batch.
 func (b *Batch) Reset() {
-	if len(b.queries)+len(b.members) > 1<<14 {
+	if len(b.queries)+len(b.members) > 1<<14 { // one huge batch should not keep its memory for ever
 		*b = Batch{}
 	}
 	clear(b.index)
-	*b = Batch{index: b.index, queries: b.queries[:0], sizes: b.sizes[:0], groups: b.groups[:0], members: b.members[:0]}
+	*b = Batch{index: b.index, queries: b.queries[:0], sizes: b.sizes[:0], sets: b.sets[:0], members: b.members[:0]}
 }
 
 // Answer returns a unit's entry, unless the view has seen it change since it was read.
@@ -69,87 +107,19 @@ func (b *Batch) Answer(v *View, u store.Unit) (store.Entry, bool) {
 }
 
 func (b *Batch) holds(v *View, u store.Unit) bool {
-	return b.Err == nil && b.store == v.store && (!b.ring || v.Ring != nil) && (b.seq >= v.Seq || !v.changedSince(b.seq, u))
+	return b.Err == nil && b.store == v.Store && (!b.ring || v.Ring != nil) && (b.seq >= v.Seq || !v.changedSince(b.seq, u))
 }
 
-// Resolve places the batch's new units, answers it, and caches the answers.
-func (p *Pool) Resolve(b *Batch) {
-	asked := p.View()
-	if b.store, b.ring = asked.store, asked.Ring != nil; b.Len() == 0 {
-		return
-	}
-	grouped := make(map[int]bool, len(b.members))
-	for _, m := range b.members {
-		grouped[m.query] = true
-	}
-	for i, size := range b.sizes {
-		if size > 0 && !grouped[i] {
-			b.queries[i].Claim, _ = p.balancer.Place(uint64(b.queries[i].Unit), size)
-		}
-	}
-	if b.seq, b.Err = p.ask(b.store, b.queries); b.Err == nil {
-		b.Err = p.claimTogether(b)
-	}
-	won, found := 0, 0
-	for i, q := range b.queries {
-		if q.Won {
-			won++
-			continue
-		}
-		if q.Entry.Node != 0 {
-			found++
-		}
-		if q.Claim != 0 && b.sizes[i] > 0 {
-			p.balancer.Undo(q.Claim, b.sizes[i])
-		}
-	}
-	if p.counters.resolved(len(b.queries), won); b.Err != nil {
-		return
-	}
-	p.caching.Lock()
-	defer p.caching.Unlock()
-	v := p.View()
-	b.cacheIn(v)
-	if asked.cache.found += found; v.preloadDue() {
-		p.mayPreload.raise()
-	}
-}
-
-// cacheIn caches the answers that still hold. The caller holds Pool.caching.
+// cacheIn caches the answers that still hold. The caller holds views.caching.
 func (b *Batch) cacheIn(v *View) {
 	for _, q := range b.queries {
 		if q.Entry.Node != 0 {
-			v.cache.warm(q.Unit)
+			v.cache.Warm(q.Unit)
 		}
 	}
 	for _, q := range b.queries {
 		if q.Entry.Mark == 0 && v.has(q.Entry.Node) && b.holds(v, q.Unit) {
-			v.cache.put(q.Unit, q.Entry.Node)
+			v.cache.Put(q.Unit, q.Entry.Node)
 		}
 	}
-}
-
-// ask tries twice, since a connection may have died while idle, and a claim can safely be repeated.
-func (p *Pool) ask(s *store.Store, queries []store.Query) (seq uint64, err error) {
-	if s == nil {
-		return 0, store.ErrStale
-	}
-	allowed := max(p.Patience, time.Second) + time.Duration(len(queries))*50*time.Microsecond
-	ctx, cancel := context.WithTimeout(p.ctx, allowed)
-	defer cancel()
-	for range 2 {
-		start := time.Now()
-		seq, err = s.Resolve(ctx, queries)
-		p.counters.called(start, err)
-		if err == nil || ctx.Err() != nil || errors.Is(err, store.ErrRebuilding) || errors.Is(err, store.ErrStale) {
-			break
-		}
-	}
-	if trouble := p.trouble.Load(); errors.Is(err, store.ErrStale) && trouble != nil && errors.Is(*trouble, store.ErrRefused) {
-		return 0, *trouble // no rebuild is coming
-	}
-	if err != nil {
-		return 0, directoryError(err)
-	}
-	return seq, nil
 }

@@ -38,11 +38,14 @@ type counters struct {
 
 // Counters never waits on the network.
 func (p *Pool) Counters() Counters {
-	p.counters.mu.Lock()
-	c := p.counters.Counters
-	p.counters.mu.Unlock()
-	c.Placements, c.Rounds = p.balancer.Effort()
-	c.Moved, c.Gathers, c.Fences, c.Swept = p.tally.Moved.Load(), p.tally.Gathers.Load(), p.tally.Fences.Load(), p.tally.Swept.Load()
+	p.resolver.counters.mu.Lock()
+	c := p.resolver.counters.Counters
+	p.resolver.counters.mu.Unlock()
+	c.Placements, c.Rounds = p.nodes.balancer.Effort()
+	c.Moved = p.tracker.tally.Moved.Load()
+	c.Gathers = p.tracker.tally.Gathers.Load()
+	c.Fences = p.tracker.tally.Fences.Load()
+	c.Swept = p.tracker.tally.Swept.Load()
 	return c
 }
 
@@ -52,7 +55,8 @@ func (c *counters) called(start time.Time, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.Latency[bucket]++
-	if c.LatencySum += took; err != nil {
+	c.LatencySum += took
+	if err != nil {
 		c.Failures++
 	}
 }
@@ -60,5 +64,6 @@ func (c *counters) called(start time.Time, err error) {
 func (c *counters) resolved(misses, claims int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.Misses, c.Claims = c.Misses+int64(misses), c.Claims+int64(claims)
+	c.Misses += int64(misses)
+	c.Claims += int64(claims)
 }

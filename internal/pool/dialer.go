@@ -52,7 +52,7 @@ func (p *Pool) CanSucceed(old *Pool) error {
 			continue
 		}
 		dials.Go(func() error {
-			c, err := n.Link.dial(node.Control, "")
+			c, err := n.Link.Dial(node.Control, "")
 			if err != nil {
 				return fmt.Errorf("node %s cannot be reached with the new settings: %w", n.Name, err)
 			}

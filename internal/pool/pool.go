@@ -1,37 +1,25 @@
-// Package pool is one proxy's part in a pool, apart from its clients: it
-// follows the directory, caches entries, watches the nodes, and takes its
-// turn at the chores. Event loops read its View, and never wait on it.
+// Package pool is one proxy's part in a pool, apart from its clients. It owns the View, which is all that
+// the proxy knows of the directory and the nodes, and the goroutines that keep it true. Event loops read
+// the View, and never wait on it. The package may not touch a client or a loop's connection, and it
+// changes the place of a key only by asking the mover.
 package pool
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/url"
-	"os"
 	"slices"
-	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 
 	"github.com/ideaproxy/ideaproxy/cluster"
 	"github.com/ideaproxy/ideaproxy/internal/balance"
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/seal"
+	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
-
-// defaultPatience stands in for timeout, where that is not set, in every wait but that for a node's reply.
-const defaultPatience = 5 * time.Second
 
 // Options are what a pool needs beside its config.
 type Options struct {
@@ -41,82 +29,36 @@ type Options struct {
 	Via     func(addr string) string // see node.Dialer
 }
 
-// Pool is safe for concurrent use.
+// Pool puts the parts together, and is the way in for other packages. It is safe for concurrent use.
 type Pool struct {
-	Config    config.Pool
-	Naming    store.Naming
-	Patience  time.Duration
-	Log       *slog.Logger
-	ClientTLS *tls.Config // nil if clients speak plain text
+	*settings
 
-	name      string // of this proxy; new at each start
-	identity  seal.Identity
-	tuning    mover.Tuning
-	directory redis.UniversalClient
-	dialer    node.Dialer
-	balancer  *balance.Balancer
-	followers []Follower
-	counters  counters
-	tally     mover.Tally
+	views    *views    // the current View and its cache
+	nodes    *nodes    // a link to each node, and the balancer
+	barriers *barriers // tell movers when the loops have seen their marks
+	tracker  *tracker  // reads the directory's log, and makes the next View
+	vetter   *vetter   // asks the nodes whether the directory is to be believed
+	resolver *resolver // looks up and claims entries
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	workers sync.WaitGroup
-
-	view       atomic.Pointer[View]
-	caching    sync.Mutex // makes a change of view and of its cache one step
-	syncing    sync.Mutex // one reader of the log at a time
-	opening    sync.Mutex // orders updates of which nodes are open
-	trouble    atomic.Pointer[error]
-	barrier    atomic.Pointer[barrier]
-	reack      signal
-	mayPreload signal
-	histories  map[string]History // guarded by caching
-	reconciled atomic.Bool        // the config's servers have been offered to the topology
-	looseTags  atomic.Bool        // a script has declared a key with a loose tag
-	active     atomic.Bool        // its chores have started
-
-	vetting   sync.Mutex // one survey of the seals at a time
-	vetted    atomic.Pointer[finding]
-	suspicion signal
-	former    []string // generations that the directory has lost; guarded by syncing
+	looseTags atomic.Bool // a script has declared a key with braces that are not the pool's hash tag
 }
 
 // New returns a pool that is not yet running.
 func New(cfg config.Pool, o Options) (*Pool, error) {
-	host, _ := os.Hostname()
-	p := &Pool{
-		Config:     cfg,
-		Naming:     store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits, PinPrefixes: cfg.PinPrefixes},
-		Patience:   cmp.Or(cfg.Timeout, defaultPatience),
-		Log:        cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
-		name:       url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]) + sealingSuffix,
-		tuning:     o.Tuning,
-		histories:  map[string]History{},
-		reack:      newSignal(),
-		mayPreload: newSignal(),
-		suspicion:  newSignal(),
+	s, err := newSettings(cfg, o)
+	if err != nil {
+		return nil, err
 	}
-	p.identity = seal.Identity{Pool: cfg.Name, DB: cfg.RedisDB, Naming: seal.DescribeNaming(p.Naming), Directory: describeDirectory(cfg.Directory, host)}
-	var err error
-	if p.ClientTLS, err = cfg.ClientTLS.Listening(); err != nil {
-		return nil, fmt.Errorf("client_tls: %w", err)
-	}
-	if p.dialer, err = newDialer(&cfg, p.Patience); err != nil {
-		return nil, fmt.Errorf("node_tls: %w", err)
-	}
-	p.dialer.Via = o.Via
-	if !p.stateless() {
-		if p.directory, err = cfg.DirectoryClient(); err != nil {
-			return nil, err
-		}
-	}
-	if p.tuning.Patience == 0 { // a proxy may wait this long on a node before it can answer
-		p.tuning.Patience = 2*time.Second + min(cfg.Timeout, defaultPatience)
-	}
-	p.balancer = balance.New(balance.Options{Pool: cfg.Name, Bytes: cfg.BalanceBytes, Cluster: o.Cluster, Read: p.read})
-	p.ctx, p.cancel = context.WithCancel(context.Background())
-	p.view.Store(&View{Layout: &Layout{}, cache: newCache(0), over: make(chan struct{})})
+	p := &Pool{settings: s, views: newViews()}
+	p.nodes = &nodes{settings: s, views: p.views}
+	p.nodes.balancer = balance.New(balance.Options{Pool: cfg.Name, Bytes: cfg.BalanceBytes, Cluster: o.Cluster, Read: p.nodes.read})
+	p.barriers = &barriers{settings: s, due: wakeup.NewSignal()}
+	p.tracker = &tracker{settings: s, views: p.views, nodes: p.nodes, barriers: p.barriers}
+	p.vetter = &vetter{settings: s, views: p.views, tracker: p.tracker, suspicion: wakeup.NewSignal()}
+	p.tracker.outcome = &p.vetter.outcome
+	p.nodes.onCheck = p.vetter.checkSeal
+	p.resolver = &resolver{settings: s, views: p.views, tracker: p.tracker, balancer: p.nodes.balancer}
+	p.resolver.preloader = &preloader{settings: s, views: p.views, due: wakeup.NewSignal()}
 	return p, nil
 }
 
@@ -124,38 +66,47 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 // that is merely down is waited for. Call Close either way.
 func (p *Pool) Start(followers []Follower) error {
 	p.followSentinels()
-	if p.followers = followers; p.stateless() {
-		return p.startRing()
+	p.barriers.followers = followers
+	if p.IsRing() {
+		return (&staticRing{p.settings, p.views, p.nodes}).start()
 	}
-	if err := p.sync(); errors.Is(err, store.ErrRefused) {
+	if err := p.Sync(); errors.Is(err, store.ErrRefused) {
 		return err
 	}
-	if err := p.probeNodes(); err != nil {
+	if err := p.vetter.probeNodes(); err != nil {
 		return err
 	}
-	p.workers.Go(p.follow)
-	p.workers.Go(p.vetWhenDue)
-	p.workers.Go(p.acknowledge)
-	p.workers.Go(p.preloadWhenDue)
-	p.workers.Go(func() { p.balancer.Run(p.ctx) })
+	p.workers.Go(p.tracker.run)
+	p.workers.Go(p.vetter.run)
+	p.workers.Go(p.barriers.run)
+	p.workers.Go(p.resolver.preloader.run)
+	p.workers.Go(func() { p.nodes.balancer.Run(p.ctx) })
 	return nil
+}
+
+// StartChores starts the work that any one proxy does for the whole pool. A rebuild
+// is among it, so nothing may still be writing to the nodes under another config.
+func (p *Pool) StartChores() {
+	if !p.IsRing() {
+		(&chores{p.settings, p.views, p.tracker, p.vetter}).start()
+	}
 }
 
 // Close stops the pool. Its data connections must be closed by now.
 func (p *Pool) Close() {
-	v := p.View()
-	if v.mover != nil {
-		v.mover.Close(p.tuning.Patience)
+	if v := p.View(); v.Mover != nil {
+		v.Mover.Close(p.tuning.Patience)
 		p.deregister(v)
 	}
-	if p.cancel(); p.directory != nil {
+	p.cancel()
+	if p.directory != nil {
 		p.directory.Close()
 	}
-	p.syncing.Lock() // no view, and so no worker, starts after this
-	if v = p.View(); v.mover != nil {
-		v.mover.Close(0)
+	p.views.replacing.Lock() // no view, and so no worker, starts after this
+	if v := p.View(); v.Mover != nil {
+		v.Mover.Close(0)
 	}
-	p.syncing.Unlock()
+	p.views.replacing.Unlock()
 	p.workers.Wait()
 }
 
@@ -166,27 +117,33 @@ func (p *Pool) deregister(v *View) {
 	}
 	ctx, cancel := context.WithTimeout(p.ctx, time.Second)
 	defer cancel()
-	proxies, _ := v.store.Proxies(ctx)
+	proxies, _ := v.Store.Proxies(ctx)
 	for _, proxy := range proxies {
 		if proxy.Name == p.name {
-			_ = v.store.Forget(ctx, proxy)
+			_ = v.Store.Forget(ctx, proxy)
 		}
 	}
 }
 
 // View returns the pool as this proxy last saw it.
-func (p *Pool) View() *View { return p.view.Load() }
+func (p *Pool) View() *View { return p.views.current() }
+
+// Sync brings the view up to the directory's state at the time of the call.
+func (p *Pool) Sync() error { return p.tracker.sync() }
+
+// Resolve places the batch's new units, answers it, and caches the answers.
+func (p *Pool) Resolve(b *Batch) { p.resolver.resolve(b) }
 
 // Problem says why the pool cannot serve every key it should, apart from nodes that are down.
 func (p *Pool) Problem() error {
-	if err := p.trouble.Load(); err != nil {
-		return *err
+	if err := p.tracker.trouble(); err != nil {
+		return err
 	}
 	v := p.View()
 	if v.Ready {
 		return nil
 	}
-	if doubt := p.doubt(v.Generation); doubt != nil && (v.built || !errors.Is(doubt, store.ErrRebuilding)) {
+	if doubt := p.vetter.doubt(v); doubt != nil && (v.built || !errors.Is(doubt, store.ErrRebuilding)) {
 		return doubt
 	}
 	for _, n := range v.Nodes {
@@ -195,50 +152,4 @@ func (p *Pool) Problem() error {
 		}
 	}
 	return store.ErrRebuilding
-}
-
-// callTimeout bounds one exchange with the directory.
-func (p *Pool) callTimeout() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(p.ctx, max(p.Patience, time.Second))
-}
-
-// read is the balancer's view of a node.
-func (p *Pool) read(ctx context.Context, name string) (balance.Reading, error) {
-	n := p.View().named[name]
-	if n == nil {
-		return balance.Reading{}, fmt.Errorf("no node %s", name)
-	}
-	load, err := n.Link.Load(ctx)
-	return balance.Reading(load), err
-}
-
-// reopen tells the balancer which nodes take new keys.
-func (p *Pool) reopen() {
-	p.opening.Lock()
-	defer p.opening.Unlock()
-	for _, n := range p.View().Nodes {
-		p.balancer.SetOpen(n.ID, n.Open())
-	}
-}
-
-// signal wakes one waiting goroutine, now or when it next waits.
-type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
-
-func (s signal) raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// pause waits for d or for wake, and reports whether ctx is still alive.
-func pause(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
-	select {
-	case <-ctx.Done():
-	case <-wake:
-	case <-time.After(d):
-	}
-	return ctx.Err() == nil
 }

@@ -5,6 +5,8 @@ import (
 	"iter"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/pool/cache"
+	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -17,20 +19,27 @@ const (
 	preloadStep  = 1024 // entries cached in one hold of the lock
 )
 
+// preloader fills a cold cache from the whole directory.
+type preloader struct {
+	*settings
+	views *views
+	due   wakeup.Signal
+}
+
 // errEnough ends a preload whose cache is full, or has been replaced.
 var errEnough = errors.New("enough")
 
-// preloadDue needs Pool.caching.
+// preloadDue needs views.caching.
 func (v *View) preloadDue() bool {
 	c := v.cache
-	return v.Ready && v.Ring == nil && !c.preloaded && v.entries <= int64(c.limit) && c.found >= max(int(v.entries)/preloadShare, preloadLeast)
+	return v.Ready && v.Ring == nil && !c.preloaded && v.Entries <= int64(c.limit) && c.found >= max(int(v.Entries)/preloadShare, preloadLeast)
 }
 
-// beginPreload returns the view whose cache is to be preloaded now, or nil.
-func (p *Pool) beginPreload() *View {
-	p.caching.Lock()
-	defer p.caching.Unlock()
-	v := p.View()
+// begin returns the view whose cache is to be preloaded now, or nil.
+func (p *preloader) begin() *View {
+	p.views.caching.Lock()
+	defer p.views.caching.Unlock()
+	v := p.views.current()
 	if !v.preloadDue() {
 		return nil
 	}
@@ -38,45 +47,47 @@ func (p *Pool) beginPreload() *View {
 	return v
 }
 
-func (p *Pool) preloadWhenDue() {
-	for pause(p.ctx, time.Hour, p.mayPreload) {
-		v, start := p.beginPreload(), time.Now()
+func (p *preloader) run() {
+	for wakeup.Sleep(p.ctx, time.Hour, p.due) {
+		start := time.Now()
+		v := p.begin()
 		if v == nil {
 			continue
 		}
 		if err := p.preload(v); err == nil {
-			p.Log.Info("preloaded the cache", "entries", v.entries, "took", time.Since(start).Round(time.Millisecond))
+			p.Log.Info("preloaded the cache", "entries", v.Entries, "took", time.Since(start).Round(time.Millisecond))
 		} else if !errors.Is(err, errEnough) && p.ctx.Err() == nil {
 			p.Log.Warn("cannot preload the cache", "cause", err)
-			p.caching.Lock()
+			p.views.caching.Lock()
 			v.cache.found, v.cache.preloaded = 0, false
-			p.caching.Unlock()
+			p.views.caching.Unlock()
 		}
 	}
 }
 
 // preload caches a walk of the directory, as if each page answered a batch.
-func (p *Pool) preload(v *View) error {
-	for at := range v.cache.shards {
-		p.caching.Lock()
-		v.cache.reserve(at, int(v.entries))
-		p.caching.Unlock()
+func (p *preloader) preload(v *View) error {
+	for at := range cache.Shards {
+		p.views.caching.Lock()
+		v.cache.Reserve(at, int(v.Entries))
+		p.views.caching.Unlock()
 	}
-	b := Batch{store: v.store}
+	b := Batch{store: v.Store}
 	step := func() error {
-		p.caching.Lock()
-		defer p.caching.Unlock()
-		if p.View().cache != v.cache || v.cache.count >= v.cache.limit {
+		p.views.caching.Lock()
+		defer p.views.caching.Unlock()
+		if p.views.current().cache != v.cache || v.cache.Len() >= v.cache.limit {
 			return errEnough
 		}
-		b.cacheIn(p.View())
+		b.cacheIn(p.views.current())
 		b.queries = b.queries[:0]
 		return nil
 	}
-	return v.store.WalkPages(p.ctx, func(seq uint64, page iter.Seq2[store.Unit, store.Entry]) error {
+	return v.Store.WalkPages(p.ctx, func(seq uint64, page iter.Seq2[store.Unit, store.Entry]) error {
 		b.seq = seq
 		for u, e := range page {
-			if b.queries = append(b.queries, store.Query{Unit: u, Entry: e}); len(b.queries) == preloadStep {
+			b.queries = append(b.queries, store.Query{Unit: u, Entry: e})
+			if len(b.queries) == preloadStep {
 				if err := step(); err != nil {
 					return err
 				}

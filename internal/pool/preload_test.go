@@ -32,9 +32,9 @@ func cold(t *testing.T, entries, cacheKeys int, midway func(*Pool)) (*Pool, *red
 	for i := range claims {
 		claims[i] = store.Query{Unit: store.Unit(1 + i), Claim: 1}
 	}
-	_, err = p.View().store.Resolve(t.Context(), claims)
+	_, err = p.View().Store.Resolve(t.Context(), claims)
 	redistest.Must(t, err)
-	redistest.Must(t, p.sync())
+	redistest.Must(t, p.Sync())
 	return p, directory
 }
 
@@ -47,8 +47,8 @@ func lookUp(t *testing.T, p *Pool, first, last int) bool {
 	}
 	p.Resolve(&b)
 	redistest.Must(t, b.Err)
-	p.caching.Lock()
-	defer p.caching.Unlock()
+	p.views.caching.Lock()
+	defer p.views.caching.Unlock()
 	return p.View().preloadDue() || p.View().cache.preloaded
 }
 
@@ -78,20 +78,20 @@ func TestAPoolLargerThanTheCacheIsNotPreloaded(t *testing.T) {
 func TestAPreloadSkipsEntriesThatAreMarkedOrChangeMeanwhile(t *testing.T) {
 	t.Parallel()
 	mark := func(p *Pool, u store.Unit, m store.Mark) {
-		lease, err := p.View().store.Acquire(t.Context(), "test", time.Minute)
+		lease, err := p.View().Store.Acquire(t.Context(), "test", time.Minute)
 		redistest.Must(t, err)
 		_, err = lease.Apply(t.Context(), store.Update{Announce: true, Swaps: []store.Swap{
 			{Unit: u, Old: store.Entry{Node: 1}, New: store.Entry{Node: 1, Mark: m}},
 		}})
 		redistest.Must(t, err)
 		redistest.Must(t, lease.Release(t.Context()))
-		redistest.Must(t, p.sync())
+		redistest.Must(t, p.Sync())
 	}
 	p, _ := cold(t, 5, 100, func(p *Pool) { mark(p, 4, store.Moving) })
 	for i, m := range []store.Mark{store.Moving, store.Sweeping, store.Conflicted} {
 		mark(p, store.Unit(1+i), m)
 	}
-	redistest.Must(t, p.preload(p.View()))
+	redistest.Must(t, p.resolver.preloader.preload(p.View()))
 	for u, want := range map[store.Unit]uint32{1: 0, 2: 0, 3: 0, 4: 0, 5: 1} {
 		if got := p.View().Cached(u); got != want {
 			t.Errorf("unit %d is cached as on %d, want %d", u, got, want)
@@ -117,10 +117,10 @@ func TestAPreloadIsDueOnlyInAViewThatAllowsIt(t *testing.T) {
 		ring  *mover.Ring
 		due   bool
 	}{"serving": {true, nil, true}, "rebuilding": {false, nil, false}, "adopting": {true, &mover.Ring{}, false}} {
-		p, v := &Pool{}, &View{Layout: &Layout{Ring: c.ring}, Ready: c.ready, entries: 2000, cache: newCache(2000)}
+		p, v := &preloader{views: newViews()}, &View{Layout: &Layout{Ring: c.ring}, Ready: c.ready, Entries: 2000, cache: newCache(2000)}
 		v.cache.found = preloadLeast
-		p.view.Store(v)
-		if begun := p.beginPreload() != nil; begun != c.due || v.cache.preloaded != c.due || p.beginPreload() != nil {
+		p.views.latest.Store(v)
+		if begun := p.begin() != nil; begun != c.due || v.cache.preloaded != c.due || p.begin() != nil {
 			t.Errorf("%s: begun is %v, and preloaded %v", name, begun, v.cache.preloaded)
 		}
 	}

@@ -2,8 +2,12 @@ package pool
 
 import (
 	"slices"
+	"strings"
+	"sync/atomic"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/pool/link"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -13,14 +17,14 @@ const recentChanges = 32
 // View is the pool as of one position in the directory's log. Only its cache changes.
 type View struct {
 	*Layout
-	Seq   uint64
-	Ready bool // built, believed, and has the config's servers
+	Seq     uint64
+	Ready   bool  // built, believed, and has the config's servers
+	Entries int64 // in the directory
 
 	built      bool // the directory is not being rebuilt
 	format     store.Format
-	unattended bool
-	entries    int64
-	cache      *cache
+	unattended bool // a move or a rebuild has been left without a mover
+	cache      *entryCache
 	recent     []*Change     // oldest first, ending at Seq
 	over       chan struct{} // closed when another view replaces this one
 }
@@ -33,12 +37,24 @@ type Layout struct {
 	// adopted yet. With Recording it places only those that have no entry.
 	Ring      *mover.Ring
 	Recording bool
+	// Both are nil on a ring, and until the directory has first answered.
+	Store *store.Store
+	Mover *mover.Mover
 
 	topology store.Topology
 	named    map[string]*Node
 	ids      [store.IDSpace]uint32 // of the live nodes, each at its remainder
-	store    *store.Store
-	mover    *mover.Mover
+}
+
+// NodeAt returns the live node whose id has this remainder by store.IDSpace, or nil.
+func (l *Layout) NodeAt(remainder uint64) *Node {
+	if l.ids[remainder] == 0 {
+		return nil
+	}
+	if n, live := l.topology.ByID(l.ids[remainder]); live {
+		return l.named[n.Name]
+	}
+	return nil
 }
 
 func (l *Layout) has(id uint32) bool { return id != 0 && l.ids[id%store.IDSpace] == id }
@@ -46,25 +62,28 @@ func (l *Layout) has(id uint32) bool { return id != 0 && l.ids[id%store.IDSpace]
 // Node is a live node.
 type Node struct {
 	store.Node
-	Link *Link
+	Link *link.Link
+
+	onRing bool
+	seal   *atomic.Pointer[sealReading] // passed from layout to layout with Link
 }
 
 // Clean reports whether the node is up, and is known to hold no strays.
 func (n *Node) Clean() bool {
-	h := n.Link.health.Load()
-	return h.err == nil && h.runID != "" && (h.runID == n.RunID || n.Link.pool.stateless())
+	runID := n.Link.LastRunID()
+	return runID != "" && (runID == n.RunID || n.onRing)
 }
 
 // Open reports whether the node takes new keys.
 func (n *Node) Open() bool { return n.State == store.Active && n.Clean() && !n.Link.Unsettled() }
 
 // Cached returns a unit's node id modulo store.IDSpace, or 0.
-func (v *View) Cached(u store.Unit) uint32 { return v.cache.get(u) }
+func (v *View) Cached(u store.Unit) uint32 { return v.cache.Get(u) }
 
 // Warm has the processor fetch, all at once, what Cached will read for some units.
 func (v *View) Warm(units []store.Unit) {
 	for _, u := range units {
-		v.cache.warm(u)
+		v.cache.Warm(u)
 	}
 }
 
@@ -100,10 +119,33 @@ func (c *Change) Touches(u store.Unit) bool {
 	return changed || c.all
 }
 
-// A Follower holds connections to the nodes.
+// A Follower is an event loop, or whatever else holds connections that carry clients' commands.
 type Follower interface {
 	// Changed is called, in order, once the View shows the change. It must not
 	// block. It calls done when every command that it routed earlier to the
 	// barrier's nodes has been answered, or its connection abandoned.
 	Changed(c *Change, done func())
+}
+
+// Serves reports whether a key found on a server is one that clients can reach.
+func (v *View) Serves(c *node.Conn, key string) bool {
+	if strings.HasPrefix(key, store.KeyPrefix) {
+		return false
+	}
+	if v.Ring == nil || v.distribution() == "random" {
+		return true
+	}
+	id := v.Ring.Locate([]byte(key))
+	return slices.ContainsFunc(v.Nodes, func(n *Node) bool { return n.ID == id && n.Link.RunID() == c.RunID })
+}
+
+func (l *Layout) distribution() string {
+	name, _, _ := strings.Cut(l.topology.Ring(), " ")
+	switch {
+	case name == "":
+		return "idea"
+	case l.Store != nil:
+		return "adopting from " + name
+	}
+	return name
 }

@@ -10,6 +10,9 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/event"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
@@ -24,14 +27,13 @@ func TestAKnownKeyAllocatesNothing(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer p.Close()
-	s := &Server{options: Options{MaxRead: maxTransfer, Budget: NewBudget(DefaultBuffer)}, started: time.Now()}
+	s := &Server{options: Options{MaxRead: event.MaxTransfer, Budget: flow.NewBudget(flow.DefaultLimit)}, started: time.Now()}
 	s.pool.Store(p)
 	l, err := newLoop(s)
 	if err != nil {
 		t.Fatal(err)
 	}
 	s.loops = []*loop{l}
-	go l.resolve()
 	defer l.finish()
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
 	if err := errors.Join(err, unix.SetNonblock(pair[0], true), unix.SetNonblock(pair[1], true), p.Start(s.followers(p))); err != nil {
@@ -39,7 +41,7 @@ func TestAKnownKeyAllocatesNothing(t *testing.T) {
 	}
 	defer unix.Close(pair[1])
 	p.StartChores()
-	l.adopt(&client{authed: true}, pair[0])
+	l.clients.Add(client.Session{LoggedIn: true}, pair[0])
 
 	var pipeline []byte
 	for _, command := range []string{"SET a 1", "SET {t}b 2", "SET c 3", "GET a", "MGET a {t}b c"} {

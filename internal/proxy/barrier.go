@@ -12,7 +12,7 @@ type barrier struct {
 	done  func()
 }
 
-// follower is a loop as one pool sees it. During a reload there are two.
+// follower is a loop as one pool sees it. During a reload there are two pools.
 type follower struct {
 	loop *loop
 	pool *pool.Pool
@@ -27,40 +27,26 @@ func (s *Server) followers(p *pool.Pool) (all []pool.Follower) {
 
 func (f follower) Changed(c *pool.Change, done func()) {
 	l := f.loop
-	l.post(func() {
-		if l.pool != f.pool { // it has no connections of that one's
+	l.events.Post(func() {
+		if l.backends.Pool() != f.pool { // it has no connections of that one's
 			done()
 			return
 		}
-		bar := &barrier{done: done}
-		for _, b := range l.backends {
-			if owner := b.owner; owner != nil && owner.watchOn == b && owner.watch != nil && slices.ContainsFunc(owner.watch.units, c.Touches) {
-				owner.watch.broken = true
-			}
-			if b.blocked != nil && slices.ContainsFunc(b.blocked.units, c.Touches) {
-				l.interrupt(b)
-			}
-			if !slices.Contains(c.Barrier, b.node.ID) {
-				continue
-			}
-			// A command that blocks on other units may go on blocking.
-			if sent := b.sent; b.blocked == nil || b.blocked.interrupted {
-				bar.waits = append(bar.waits, func() bool { return b.answered >= sent })
-			}
-			if b.shared == nil && !b.retired {
-				bar.waits = append(bar.waits, func() bool { return b.retired || l.hears(b.node) })
-			}
-		}
-		l.barrier = bar // an earlier one has no mover waiting on it any more
+		// The families come first: the connections' barrier must wait for the commands that they interrupt.
+		waits := l.dispatcher.changed(c)
+		waits = append(waits, l.backends.Barrier(c.Barrier))
+		l.barrier = &barrier{waits, done} // an earlier one has no mover waiting on it any more
 	})
 }
 
 func (l *loop) passBarrier() {
-	if l.barrier == nil {
+	b := l.barrier
+	if b == nil {
 		return
 	}
-	if l.barrier.waits = slices.DeleteFunc(l.barrier.waits, func(over func() bool) bool { return over() }); len(l.barrier.waits) == 0 {
-		l.barrier.done()
+	b.waits = slices.DeleteFunc(b.waits, func(over func() bool) bool { return over() })
+	if len(b.waits) == 0 {
+		b.done()
 		l.barrier = nil
 	}
 }

@@ -9,7 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
@@ -34,12 +35,12 @@ func large(t *testing.T, rig *proxytest.Rig, size int) (p *proxytest.Proxy, repl
 func budgeted(t *testing.T, limit, size int) (*proxytest.Proxy, map[string]string) {
 	t.Helper()
 	rig := proxytest.New(t, 2)
-	rig.Options.Budget = proxy.NewBudget(limit)
+	rig.Options.Budget = flow.NewBudget(limit)
 	return large(t, rig, size)
 }
 
 // settled waits until the proxy sends the nodes nothing more, and those in answering owe it nothing.
-func settled(t *testing.T, p *proxytest.Proxy, answering ...int) (s proxy.Stats) {
+func settled(t *testing.T, p *proxytest.Proxy, answering ...int) (s stats.Snapshot) {
 	t.Helper()
 	same, before := 0, int64(-1)
 	redistest.Eventually(t, "the traffic to stop", func() bool {
@@ -297,7 +298,7 @@ func TestRepliesThatPileUpBehindAHungNodeCostOnlyTheirClients(t *testing.T) {
 	t.Parallel()
 	const limit, clients = 512 * mib, 8
 	rig := proxytest.New(t, 2)
-	rig.Options.Threads, rig.Options.Budget = 1, proxy.NewBudget(limit)
+	rig.Options.Threads, rig.Options.Budget = 1, flow.NewBudget(limit)
 	relay := rig.Relay(0)
 	p, replies := large(t, rig, 1e6)
 	other := p.Dial()

@@ -1,143 +1,118 @@
 package proxy
 
 import (
-	"bytes"
-	"fmt"
-	"slices"
-
 	"github.com/ideaproxy/ideaproxy/internal/command"
-	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/backend"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/catalog"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/hold"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/reply"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/route"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/transaction"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
-var holdForAuth = refuse("NOAUTH Authentication required.")
+var refuseStranger = hold.Refuse("NOAUTH Authentication required.")
 
-// dispatch answers or sends l.cmd, or else says why it cannot, having done nothing.
-func (l *loop) dispatch(c *client) *hold {
-	args := l.cmd.Args
-	if c.command = nil; len(args) == 0 {
+// dispatcher applies the rules that hold for every command, and gives each to its family.
+type dispatcher struct {
+	families
+	backends     *backend.Set
+	router       *route.Router
+	counters     *stats.Counters
+	catalog      *catalog.Catalog
+	transactions *transaction.Family
+
+	cmd client.Command // reused from one command to the next
+}
+
+// trim drops cmd, which points into buffers and may be as long as the largest command.
+func (d *dispatcher) trim() { d.cmd = client.Command{} }
+
+// Serve dispatches a client's commands, in order, until one cannot go.
+func (d *dispatcher) Serve(c *client.Client) {
+	for cmd := &d.cmd; c.Next(cmd); c.Advance() {
+		if cmd.Fresh {
+			d.router.Prefetch(c)
+		}
+		inFlight, hits := c.Replies.InFlight(), d.counters.CacheHits
+		h := c.TakeFailure()
+		if h == nil {
+			h = d.dispatch(c, cmd)
+		}
+		switch {
+		case h == nil:
+			due := d.counters.Keys.Due()
+			if due || c.Size() >= reply.Large || cmd.Values > 0 && c.ExpectsLarge() {
+				d.sample(c, cmd, due, inFlight)
+			}
+		case c.Wait(h):
+			d.counters.CacheHits = hits // its keys will be routed again
+			return
+		default:
+			if h.Kind != hold.Refused {
+				d.counters.ForwardError++
+			}
+			c.ReplyError(d.transactions.Failed(c, cmd, h.Error))
+		}
+	}
+}
+
+// dispatch is a client.Handler for every command.
+func (d *dispatcher) dispatch(c *client.Client, cmd *client.Command) *hold.Reason {
+	if len(cmd.Args) == 0 { // an empty request gets no reply
+		cmd.Spec = nil
 		return nil
 	}
-	spec := l.vocabulary.lookup(args)
-	c.command = spec
+	spec := d.catalog.Lookup(cmd.Args)
+	cmd.Spec = spec
+	c.CountAs(spec)
 	if spec == nil {
-		return l.learn(c)
+		return d.catalog.Learn(c, cmd)
 	}
-	if spec.Kind != command.Keyed || !spec.ArityOK(len(args)) {
-		if h := l.reconsider(c, spec); h != nil {
+	if spec.Kind != command.Keyed || !spec.ArityOK(len(cmd.Args)) { // most commands are spared the call
+		if h := d.catalog.Check(c, cmd); h != nil {
 			return h
 		}
 	}
-	l.noTouch = c.noTouch
+	cmd.Values = spec.Values(cmd.Args)
 	switch {
-	case !spec.ArityOK(len(args)):
-		return wrongArity(spec.Name)
-	case spec.Kind == command.Local && spec.MayBeNewer(args):
-		return unknownClientCommand(args[1])
-	case !c.authed && !oneOf(spec, "auth", "hello", "quit", "reset"):
-		return holdForAuth
-	case c.subscriber != nil && !c.resp3 && c.subscriber.any() && spec.Kind != command.Subscribe && !oneOf(spec, "ping", "quit", "reset"):
-		return refuse("ERR Can't execute '" + spec.Name + "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
-	case c.multi != nil && !oneOf(spec, "multi", "exec", "discard", "watch", "quit", "reset"):
-		return l.enqueue(c, spec)
+	case !c.LoggedIn && !spec.IsOneOf("auth", "hello", "quit", "reset"):
+		return refuseStranger
+	case c.OnlySubscribes() && spec.Kind != command.Subscribe && !spec.IsOneOf("ping", "quit", "reset"):
+		return hold.Refuse("ERR Can't execute '" + spec.Name + "': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
+	case c.InMulti && !spec.IsOneOf("multi", "exec", "discard", "watch", "quit", "reset"):
+		return d.transactions.Queue(c, cmd)
 	}
-	c.lastCommand, l.values = spec, spec.Values(args)
-	switch spec.Kind {
-	case command.Keyed, command.Script:
-		return l.forward(c, spec)
-	case command.SplitGet, command.SplitSet, command.SplitCount:
-		return l.scatter(c, spec)
-	case command.Local:
-		return l.local(c, spec)
-	case command.AnyNode:
-		return l.askAnyNode(c, spec)
-	case command.WholePool:
-		return l.wholePool(c, spec)
-	case command.Transaction:
-		return l.transact(c, spec)
-	case command.Subscribe:
-		return l.subscribe(c, spec)
-	case command.Publish:
-		return l.forwardHome(c)
+	c.LastCommand = spec
+	if handler := d.handlers[spec.Kind]; handler != nil {
+		return handler(c, cmd)
 	}
-	return unsupported(spec.Name)
+	return hold.Unsupported(spec.Name)
 }
 
-func oneOf(spec *command.Spec, names ...string) bool { return slices.Contains(names, spec.Name) }
-
-// forward sends a command whole to the node of its keys.
-func (l *loop) forward(c *client, spec *command.Spec) *hold {
-	if h := l.prepare(c, spec); h != nil {
-		return h
+// sample shows the sampler a command that has just been dispatched, when the client had so many in flight.
+func (d *dispatcher) sample(c *client.Client, cmd *client.Command, due bool, inFlight int) {
+	sampler := &d.counters.Keys
+	var keys [][]byte
+	if cmd.Spec != nil {
+		keys = cmd.Keys()
 	}
-	if l.keys = spec.AppendKeys(l.keys[:0], l.cmd.Args); len(l.keys) == 0 {
-		return l.forwardHome(c) // a script, or a command so malformed that any node refuses it
+	if due {
+		sampler.Count(keys)
 	}
-	if spec.Timeout(l.cmd.Args) > 0 {
-		return l.block(c, spec)
+	if len(keys) != 1 { // or there is no telling whose the bytes are
+		return
 	}
-	b, h := l.route(c, spec.Creates, nil)
-	switch {
-	case h != nil:
-		return h
-	case b != nil:
-		return l.forwardTo(c, b)
-	case spec.Name == "get":
-		l.reply(c, c.null())
-		return nil
+	if slot := c.Replies.Last(); slot != nil && c.Replies.InFlight() > inFlight {
+		slot.Sample = sampler.Begin(keys[0], len(cmd.Frame))
+	} else if c.Size() >= reply.Large { // it was queued in a transaction
+		sampler.Weigh(sampler.Begin(keys[0], c.Size()), 0, c.Now())
 	}
-	return l.forwardAnywhere(c) // every clean node lacks the key, and words the reply to that
 }
 
-// prepare refuses or rewrites the forms that would reach beyond a command's keys.
-func (l *loop) prepare(c *client, spec *command.Spec) *hold {
-	if spec.Kind == command.Script {
-		return l.prepareScript(c, spec)
-	}
-	switch spec.Name {
-	case "copy": // the pool's database 0 may be another on the nodes
-		args, ok := command.WithoutDB(l.cmd.Args)
-		if !ok {
-			return holdForDatabase
-		}
-		l.rewrite(args)
-	case "sort", "sort_ro":
-		sorted, _ := l.pool.Naming.Unit(l.cmd.Args[1])
-		for _, prefix := range command.SortPrefixes(l.cmd.Args) {
-			if u, _ := l.pool.Naming.Unit(prefix); u != sorted || !l.pool.Naming.Fixes(prefix) {
-				return refuse("CROSSSLOT a BY or GET pattern must have the sorted key's hash tag or pin prefix before its '*'")
-			}
-		}
-	}
-	return nil
-}
-
-func (l *loop) rewrite(args [][]byte) {
-	l.cmd.Args, l.cmd.Frame = args, resp.AppendCommand(nil, args...)
-}
-
-func is(arg []byte, word string) bool { return bytes.EqualFold(arg, []byte(word)) }
-
-// quote cuts a user's text as Redis does in its errors.
-func quote(arg []byte, limit int) []byte {
-	arg, _, _ = bytes.Cut(arg[:min(len(arg), limit)], []byte{0})
-	return arg
-}
-
-func unknownCommand(args [][]byte) *hold {
-	var shown []byte
-	for _, arg := range args[1:] {
-		if len(shown) >= 128 {
-			break
-		}
-		shown = fmt.Appendf(shown, "'%s' ", quote(arg, 128-len(shown)))
-	}
-	return refuse(fmt.Sprintf("ERR unknown command '%s', with args beginning with: %s", quote(args[0], 128), shown))
-}
-
-func wrongArity(name string) *hold {
-	return refuse("ERR wrong number of arguments for '" + name + "' command")
-}
-
-func unsupported(name string) *hold {
-	return refuse("ERR ideaproxy does not support the '" + name + "' command")
+// Closed frees whatever is kept for a client that has gone.
+func (d *dispatcher) Closed(c *client.Client) {
+	d.backends.Discard(&c.Replies)
+	d.reset(c)
 }

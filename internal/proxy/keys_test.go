@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
@@ -36,9 +36,9 @@ func TestTheHottestAndBiggestKeys(t *testing.T) {
 	if got := keys.Hottest[0]; got.Key != `"hot\n"` || got.Node != proxytest.Name(rig.Holders("hot\n")[0]) || got.Rate <= 0 || got.Rate > 1500 {
 		t.Errorf("the hottest are %+v", keys.Hottest)
 	}
-	grown := proxy.BigKey{Key: "grown", Node: proxytest.Name(rig.Holders("grown")[0]), Bytes: 300_012}
-	cut := proxy.BigKey{Key: `"` + long[:proxy.MaxKeyShown] + `"...`, Bytes: 101_033}
-	if got := keys.Biggest; len(got) != proxy.TopKeys || got[0] != grown || got[1] != cut {
+	grown := stats.BigKey{Key: "grown", Node: proxytest.Name(rig.Holders("grown")[0]), Bytes: 300_012}
+	cut := stats.BigKey{Key: `"` + long[:stats.MaxKeyShown] + `"...`, Bytes: 101_033}
+	if got := keys.Biggest; len(got) != stats.TopKeys || got[0] != grown || got[1] != cut {
 		t.Errorf("the biggest are %+v", got)
 	}
 	if s := p.Stats(); s.Requests != 1253 || s.Errors != 0 {

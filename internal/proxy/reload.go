@@ -1,13 +1,12 @@
 package proxy
 
 import (
-	"net"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/listener"
 )
 
 // Reload is a new config that is running but serves no client yet. It must be
@@ -15,7 +14,7 @@ import (
 type Reload struct {
 	server   *Server
 	pool     *pool.Pool
-	listener net.Listener // nil if the address stays
+	listener *listener.Listener // nil if the address stays
 }
 
 // Prepare does all of a reload that can fail.
@@ -25,7 +24,7 @@ func (s *Server) Prepare(cfg config.Pool) (_ *Reload, err error) {
 		return nil, err
 	}
 	if old := s.Pool().Config.Listen; cfg.Listen.Network != old.Network || cfg.Listen.Address != old.Address {
-		r.listener, err = listen(cfg.Listen)
+		r.listener, err = listener.Bind(cfg.Listen)
 	}
 	if err == nil {
 		err = r.pool.Start(s.followers(r.pool))
@@ -57,7 +56,11 @@ func (r *Reload) Commit() {
 	var handing sync.WaitGroup
 	for _, l := range s.loops {
 		handing.Add(1)
-		if !l.post(func() { l.handover = &handover{r.pool, l.now + old.Patience, handing.Done} }) {
+		posted := l.events.Post(func() {
+			l.handover = &handover{r.pool, l.events.Now + old.Patience, handing.Done}
+			l.clients.Pause()
+		})
+		if !posted {
 			handing.Done()
 		}
 	}
@@ -65,12 +68,13 @@ func (r *Reload) Commit() {
 	s.pool.Store(r.pool)
 	r.pool.StartChores()
 	if r.listener != nil {
-		s.stopAccepting()
-		s.startAccepting(r.listener)
-	} else if err := chmod(r.pool.Config.Listen); err != nil {
+		s.listener.Swap(r.listener).Close()
+		r.listener.Serve(s, &s.running)
+	} else if err := listener.Chmod(r.pool.Config.Listen); err != nil {
 		r.pool.Log.Error("the socket keeps its mode", "cause", err)
 	}
-	for start := time.Now(); s.jobs.Load() > 0 && time.Since(start) < old.Patience; {
+	// Work that began off the loops still uses the old pool.
+	for start := time.Now(); s.totals.Jobs.Load() > 0 && time.Since(start) < old.Patience; {
 		time.Sleep(2 * time.Millisecond)
 	}
 	old.Close()
@@ -89,20 +93,12 @@ func (l *loop) handOver() {
 	if h == nil {
 		return
 	}
-	for _, b := range l.backends {
-		l.interrupt(b)
-	}
-	if l.now < h.deadline && slices.ContainsFunc(l.backends, func(b *backend) bool { return b.head != nil }) {
+	l.backends.InterruptAll()
+	if l.events.Now < h.deadline && l.backends.Busy() {
 		return
 	}
-	for _, b := range l.backends {
-		l.disconnect(b, "ERR node "+b.node.Name+" did not answer before the reload")
-	}
-	h.pool.Inherit(l.pool)
-	l.pool, l.handover = h.pool, nil
-	l.refresh()
-	for c := range l.clients {
-		l.touch(c)
-	}
+	l.backends.SwitchPool(h.pool)
+	l.clients.SwitchPool(h.pool)
+	l.handover = nil
 	h.done()
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -198,12 +199,12 @@ func TestStatsCountWhatHappened(t *testing.T) {
 	relay.HoldReplies()
 	c.SendRaw("GET a\r\n")
 	redistest.Eventually(t, "a request in flight", func() bool { return p.Stats().Nodes[0].OutQueue == 1 })
-	stats := p.Stats()
-	got := stats.Nodes[0]
-	got.Connections, got.TotalConnections, got.Latency = 0, 0, proxy.Latency{}
-	want := proxy.NodeStats{Name: "n0", Requests: 2, RequestBytes: 21 + 20, Responses: 1, ResponseBytes: 11, OutQueue: 1, OutQueueBytes: 20}
-	if got != want || stats.Fragments != 2 || stats.ClientConnections != 1 {
-		t.Errorf("%+v", stats)
+	all := p.Stats()
+	got := all.Nodes[0]
+	got.Connections, got.TotalConnections, got.Latency = 0, 0, stats.Latency{}
+	want := stats.Node{Name: "n0", Requests: 2, RequestBytes: 21 + 20, Responses: 1, ResponseBytes: 11, OutQueue: 1, OutQueueBytes: 20}
+	if got != want || all.Fragments != 2 || all.ClientConnections != 1 {
+		t.Errorf("%+v", all)
 	}
 	relay.Heal()
 	c.Expect("$1")

@@ -1,6 +1,7 @@
-// Package proxy is the data path: event loops that own their clients and their
-// connections to the nodes. A loop never waits. A command that cannot go yet
-// stays in its client's buffer, holding nothing, and is routed afresh later.
+// Package proxy is the data path. It owns the event loops, and drives the packages below it, which each do one job.
+// It may not reach into their state, and it may not serve a command: that is for the families in families.go.
+//
+// A loop never waits. A command that cannot go yet stays in its client's buffer, holding nothing, and is routed afresh later.
 package proxy
 
 import (
@@ -14,6 +15,12 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/catalog"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/event"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/listener"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/script"
 )
 
 // shutdownGrace is how long Close waits for commands in flight.
@@ -27,32 +34,31 @@ type Options struct {
 	Threads int
 	// MaxRead, if set, caps each read from a socket, so that tests can split frames everywhere.
 	MaxRead int
-	// Budget is shared by the servers of a process. The default is one of DefaultBuffer for this one alone.
-	Budget *Budget
+	// Budget is shared by the servers of a process. The default is one of flow.DefaultLimit for this one alone.
+	Budget *flow.Budget
 }
 
 // Server serves one pool on one address.
 type Server struct {
-	pool      atomic.Pointer[pool.Pool]
-	options   Options
-	listener  atomic.Pointer[net.Listener]
-	loops     []*loop
-	accepting sync.WaitGroup
-	running   sync.WaitGroup
-	closing   sync.Once
-	started   time.Time
-	clients   atomic.Int64
-	lastID    atomic.Int64
-	jobs      atomic.Int64 // running off the loops
-	scripts   scriptCache
-	functions functionCache
-	reviser   reviser
+	pool     atomic.Pointer[pool.Pool]
+	listener atomic.Pointer[listener.Listener]
+	options  Options
+	started  time.Time
+	loops    []*loop
+	running  sync.WaitGroup // the loops, and the TLS bridges that carry their last replies
+	closing  sync.Once
+
+	// Shared by the loops.
+	lastID  atomic.Int64
+	totals  client.Totals
+	scripts script.Cache
+	reviser catalog.Reviser
 }
 
 // Start listens and serves. The pool may not be ready yet; commands wait for it.
 func Start(cfg config.Pool, o Options) (_ *Server, err error) {
-	o.MaxRead = cmp.Or(o.MaxRead, maxTransfer)
-	o.Budget = cmp.Or(o.Budget, NewBudget(DefaultBuffer))
+	o.MaxRead = cmp.Or(o.MaxRead, event.MaxTransfer)
+	o.Budget = cmp.Or(o.Budget, flow.NewBudget(flow.DefaultLimit))
 	s := &Server{options: o, started: time.Now()}
 	p, err := pool.New(cfg, o.Options)
 	if err != nil {
@@ -65,11 +71,11 @@ func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 			err = fmt.Errorf("pool %s: %w", cfg.Name, err)
 		}
 	}()
-	listener, err := listen(cfg.Listen)
+	bound, err := listener.Bind(cfg.Listen)
 	if err != nil {
 		return nil, err
 	}
-	s.listener.Store(&listener)
+	s.listener.Store(bound)
 	if o.Threads <= 0 {
 		o.Threads = max(runtime.GOMAXPROCS(0)/2, 1)
 	}
@@ -85,7 +91,7 @@ func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 		return nil, err
 	}
 	p.StartChores()
-	s.startAccepting(listener)
+	bound.Serve(s, &s.running)
 	return s, nil
 }
 
@@ -93,14 +99,16 @@ func Start(cfg config.Pool, o Options) (_ *Server, err error) {
 func (s *Server) Pool() *pool.Pool { return s.pool.Load() }
 
 // Addr is where the server listens.
-func (s *Server) Addr() net.Addr { return (*s.listener.Load()).Addr() }
+func (s *Server) Addr() net.Addr { return s.listener.Load().Addr() }
 
 // Close answers the commands already received, and stops.
 func (s *Server) Close() {
 	s.closing.Do(func() {
-		s.stopAccepting()
+		if l := s.listener.Load(); l != nil {
+			l.Close()
+		}
 		for _, l := range s.loops {
-			l.post(l.beginShutdown)
+			l.events.Post(l.beginShutdown)
 		}
 		s.running.Wait()
 		s.Pool().Close()

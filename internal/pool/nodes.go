@@ -1,0 +1,74 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ideaproxy/ideaproxy/internal/balance"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/pool/link"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// nodes keeps a link to each node of the layout, and keeps the balancer told which of them take new keys.
+type nodes struct {
+	*settings
+	views    *views
+	balancer *balance.Balancer
+	onCheck  func(*link.Link, *node.Conn) error
+	opening  sync.Mutex // so that an older look at the nodes cannot overwrite a newer one
+}
+
+// fill gives a layout its nodes. It keeps the links of those that stay at their address, and closes the others.
+func (s *nodes) fill(old, l *Layout, records store.Topology) {
+	var weights []balance.Node
+	l.named = map[string]*Node{}
+	for _, record := range records {
+		n := &Node{Node: record, onRing: s.IsRing()}
+		if was := old.named[n.Name]; was != nil && was.Addr == n.Addr {
+			n.Link, n.seal = was.Link, was.seal
+		} else {
+			s.watch(n)
+		}
+		l.Nodes = append(l.Nodes, n)
+		l.named[n.Name] = n
+		l.ids[n.ID%store.IDSpace] = n.ID
+		weights = append(weights, balance.Node{ID: n.ID, Name: n.Name, Weight: n.Weight})
+	}
+	for _, was := range old.Nodes {
+		if n := l.named[was.Name]; n == nil || n.Link != was.Link {
+			was.Link.Close()
+		}
+	}
+	s.balancer.SetNodes(weights)
+}
+
+func (s *nodes) watch(n *Node) {
+	n.seal = &atomic.Pointer[sealReading]{}
+	n.seal.Store(&sealReading{})
+	n.Link = link.New(s.ctx, link.Options{
+		Name: n.Name, Addr: n.Addr, Proxy: s.name, Dialer: s.dialer, Log: s.Log, OnChange: s.updateOpen, OnCheck: s.onCheck,
+	})
+	s.workers.Go(n.Link.Watch)
+}
+
+// updateOpen tells the balancer which nodes take new keys.
+func (s *nodes) updateOpen() {
+	s.opening.Lock()
+	defer s.opening.Unlock()
+	for _, n := range s.views.current().Nodes {
+		s.balancer.SetOpen(n.ID, n.Open())
+	}
+}
+
+// read is how the balancer learns what a node holds.
+func (s *nodes) read(ctx context.Context, name string) (balance.Reading, error) {
+	n := s.views.current().named[name]
+	if n == nil {
+		return balance.Reading{}, fmt.Errorf("no node %s", name)
+	}
+	load, err := n.Link.Load(ctx)
+	return balance.Reading(load), err
+}

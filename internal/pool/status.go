@@ -1,0 +1,154 @@
+package pool
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/printable"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// Status is a pool as an operator sees it.
+type Status struct {
+	Pool    string `json:"pool"`
+	Ready   bool   `json:"ready"`
+	Problem string `json:"problem,omitempty"`
+	// Distribution is "idea", one of twemproxy's, or "adopting from" one.
+	Distribution string `json:"distribution"`
+	Balance      string `json:"balance"` // "keys" or "bytes"
+	// Gap is how far the fullest active node is over its share, in the measure of Balance.
+	Gap        float64       `json:"gap"`
+	Entries    int64         `json:"entries"`
+	CacheKeys  int           `json:"cache_keys"`
+	CacheBytes int           `json:"cache_bytes"`
+	Proxies    []string      `json:"proxies"`
+	Nodes      []NodeStatus  `json:"nodes"`
+	Moving     *mover.Moving `json:"moving,omitempty"`
+}
+
+// NodeStatus is one node of a Status.
+type NodeStatus struct {
+	Name   string `json:"name"`
+	Addr   string `json:"addr"`
+	Weight int    `json:"weight"`
+	State  string `json:"state"` // active, draining, dirty, down or ejected
+	Keys   int64  `json:"keys"`
+	Bytes  int64  `json:"bytes"`
+	Error  string `json:"error,omitempty"`
+}
+
+// Status reads the directory and every node now.
+func (p *Pool) Status(ctx context.Context) Status {
+	s := Status{Pool: p.Config.Name, Balance: "keys", Proxies: []string{}}
+	if !p.IsRing() && p.Sync() == nil {
+		proxies, _ := p.View().Store.Proxies(ctx)
+		for _, proxy := range proxies {
+			s.Proxies = append(s.Proxies, proxy.Name)
+		}
+		slices.Sort(s.Proxies)
+		s.Moving = p.readProgress(ctx)
+	}
+	err := p.Problem()
+	s.Ready = err == nil
+	if !s.Ready {
+		s.Problem = err.Error()
+	}
+	v := p.View()
+	s.Distribution = v.distribution()
+	s.Entries = v.Entries
+	p.views.caching.Lock()
+	s.CacheKeys, s.CacheBytes = v.cache.Len(), v.cache.Bytes()
+	p.views.caching.Unlock()
+
+	nodes := slices.DeleteFunc(slices.Clone(v.topology), func(n store.Node) bool { return n.State == store.Retired })
+	s.Nodes = make([]NodeStatus, len(nodes))
+	var reading sync.WaitGroup
+	for i, n := range nodes {
+		s.Nodes[i] = NodeStatus{Name: n.Name, Addr: n.Addr, Weight: n.Weight, State: string(n.State)}
+		if n.Live() {
+			reading.Go(func() { s.Nodes[i].read(ctx, v.named[n.Name]) })
+		}
+	}
+	reading.Wait()
+	if p.Config.BalanceBytes {
+		s.Balance = "bytes"
+	}
+	s.Gap = gap(s.Nodes, p.Config.BalanceBytes)
+	return s
+}
+
+func (s *NodeStatus) read(ctx context.Context, n *Node) {
+	load, err := n.Link.Load(ctx)
+	s.Keys, s.Bytes = load.Keys, load.Bytes
+	if caveat := n.Link.Caveat(); caveat != nil {
+		s.Error = caveat.Error()
+	}
+	if refusal := n.seal.Load().refusal; refusal != nil {
+		s.Error = refusal.Error()
+	}
+	if err != nil {
+		s.State, s.Error = "down", err.Error()
+	} else if n.State == store.Active && !n.Clean() {
+		s.State = "dirty"
+	}
+}
+
+func gap(nodes []NodeStatus, bytes bool) (worst float64) {
+	load := func(n NodeStatus) float64 {
+		if bytes {
+			return float64(n.Bytes)
+		}
+		return float64(n.Keys)
+	}
+	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n NodeStatus) bool { return n.State != string(store.Active) })
+	var total, weights float64
+	for _, n := range nodes {
+		total += load(n)
+		weights += float64(n.Weight)
+	}
+	for _, n := range nodes {
+		worst = max(worst, load(n)-total*float64(n.Weight)/weights)
+	}
+	return worst
+}
+
+// Location is where a key's unit lives.
+type Location struct {
+	Key   string `json:"key"`   // as printable.Key gives it
+	State string `json:"state"` // absent, placed, moving or conflict
+	Node  string `json:"node,omitempty"`
+	Addr  string `json:"addr,omitempty"`
+}
+
+// Locate reads a key's entry from the directory. An entry outlives its key until the next sweep.
+func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
+	if err := p.Sync(); err != nil {
+		return Location{}, err
+	}
+	v := p.View()
+	if !v.Ready {
+		return Location{}, store.ErrRebuilding
+	}
+	if v.Ring != nil {
+		n, _ := v.topology.ByID(v.Ring.Locate([]byte(key)))
+		return Location{Key: printable.Key(key), State: "placed", Node: n.Name, Addr: n.Addr}, nil
+	}
+	u, _ := p.Naming.Unit([]byte(key))
+	entries, err := v.Store.Peek(ctx, []store.Unit{u})
+	if err != nil {
+		return Location{}, DirectoryError(err)
+	}
+	n, placed := v.topology.ByID(entries[0].Node)
+	at := Location{Key: printable.Key(key), State: "absent", Node: n.Name, Addr: n.Addr}
+	switch {
+	case entries[0].Mark == store.Moving:
+		at.State = "moving"
+	case entries[0].Mark == store.Conflicted:
+		at.State = "conflict"
+	case placed:
+		at.State = "placed"
+	}
+	return at, nil
+}

@@ -1,0 +1,92 @@
+package backend
+
+import (
+	"fmt"
+
+	"github.com/ideaproxy/ideaproxy/internal/poll"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/buffer"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/reply"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
+
+// Ready reads the node's replies, and gives each to its recipient.
+func (c *Conn) Ready(mode poll.Mode) {
+	if mode&poll.Write != 0 {
+		c.markUnflushed()
+	}
+	if mode&(poll.Read|poll.Broken) == 0 {
+		return
+	}
+	n, err := c.socket.Fill(256 << 10)
+	if n > 0 {
+		c.progress = c.set.loop.Now
+		err = c.receive()
+	}
+	c.loseIf(err)
+}
+
+// nextFor returns the client's queue that the next reply is for, or nil if it is for none.
+func (c *Conn) nextFor() *reply.Queue {
+	if c.pending.empty() || c.pending.first().Slot == nil {
+		return nil
+	}
+	return c.pending.first().Slot.Queue()
+}
+
+func (c *Conn) receive() error {
+	in, buffers := &c.socket.In, &c.set.loop.Buffers
+	for in.Len() > 0 && c.fault == nil {
+		q := c.nextFor()
+		if q != nil && q.Closed() && c.pending.first().Skip == 0 {
+			if done, err := c.dropReply(); !done {
+				return err
+			}
+			continue
+		}
+		size, err := c.scanner.Scan(in.Bytes())
+		if size == 0 {
+			return err
+		}
+		c.stats.Responses++
+		c.stats.ResponseBytes += int64(size)
+		switch data := in.Bytes()[:size]; {
+		case c.listener != nil && isMessage(data):
+			c.listener.Message(data)
+		case c.pending.empty():
+			return fmt.Errorf("it sent a reply to no command: %.100q", data)
+		case c.pending.first().Skip > 0 && (c.listener == nil || !resp.IsError(data)): // one error stands for all of a SUBSCRIBE's confirmations
+			c.pending.first().Skip--
+		case size > buffer.Huge && q != nil:
+			c.answer(data).Slot.FillBlock(buffers.Cut(in, size))
+			continue
+		default:
+			c.answer(data).deliver(data)
+		}
+		buffers.Consume(in, size)
+	}
+	return c.fault
+}
+
+// dropReply frees what has come of the reply to a client that has gone, and reports whether that is all of it.
+func (c *Conn) dropReply() (done bool, err error) {
+	n, done, err := c.scanner.Skip(c.socket.In.Bytes())
+	c.set.loop.Buffers.Consume(&c.socket.In, n)
+	c.stats.ResponseBytes += int64(n)
+	if done {
+		c.stats.Responses++
+		c.answer(nil).deliver(nil)
+	}
+	return done, err
+}
+
+// answer counts the reply to the oldest frame, and returns whom it is for.
+func (c *Conn) answer(reply []byte) Recipient {
+	if c.blocked == nil {
+		c.stats.Latency.Observe(c.set.loop.Now - c.pending.first().sent)
+	}
+	if resp.IsError(reply) {
+		c.stats.Errors++
+	}
+	c.answered++
+	return c.pending.pop()
+}

@@ -1,0 +1,221 @@
+// Package route finds the node of a command's keys, for one event loop. It owns the loop's questions to the
+// directory, and its requests for gathers. It may not know what a command does, beyond what the command table says.
+package route
+
+import (
+	"bytes"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/backend"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/event"
+	"github.com/ideaproxy/ideaproxy/internal/proxy/hold"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+var (
+	holdForAnyNode  = hold.ForPool("ERR no node is available; see `ideaproxy status`")
+	holdForOpenNode = hold.ForPool("ERR no node can take new keys; see `ideaproxy status`")
+	holdForView     = hold.ForPool("TRYAGAIN the key is on a node that this proxy does not know yet")
+	refuseReserved  = hold.Refuse("ERR keys that start with " + store.KeyPrefix + " are reserved for the directory")
+	refuseConflict  = hold.Refuse("ERR the key has different values on two nodes; see `ideaproxy check`")
+)
+
+// Router returns shared connections. They are right only for a command that is sent before its handler returns.
+type Router struct {
+	backends *backend.Set
+	counters *stats.Counters
+	lookups  lookups
+	gathers  gathers
+	rotation int // into the view's nodes
+
+	// Reused from one command to the next.
+	units []store.Unit
+	conns []*backend.Conn
+	ahead client.Command
+}
+
+// New starts a router. It calls serve for each client whose look-up has been answered.
+func New(loop *event.Loop, backends *backend.Set, counters *stats.Counters, serve func(*client.Client)) *Router {
+	r := &Router{backends: backends, counters: counters, gathers: gathers{backends, map[*client.Client]*gather{}}}
+	r.lookups.start(loop, backends, serve)
+	return r
+}
+
+// Flush sends the look-ups of this turn.
+func (r *Router) Flush() { r.lookups.send() }
+
+// Trim drops the scratch space, which points into buffers and may be as long as the largest command.
+func (r *Router) Trim() {
+	r.units, r.conns, r.lookups.members = nil, nil, nil
+	r.ahead, r.lookups.ahead = client.Command{}, client.Command{}
+}
+
+// Close ends the goroutines that wait on the directory.
+func (r *Router) Close() { close(r.lookups.out) }
+
+// Together returns the connection to the one node of some keys, and has them gathered if they have several.
+// prefer, if not nil, is the node to gather on. The connection is nil for an absent unit, unless claim is set.
+// Several units are always claimed: one that was absent a moment ago could be written elsewhere before the command runs.
+func (r *Router) Together(c *client.Client, keys [][]byte, claim bool, prefer *backend.Conn) (*backend.Conn, *hold.Reason) {
+	var target *backend.Conn
+	var first store.Unit
+	absent, several, apart := false, false, false
+	naming := &r.backends.Pool().Naming
+	for i, key := range keys {
+		u, _ := naming.Unit(key)
+		if isReserved(key) {
+			return nil, refuseReserved
+		} else if i > 0 && u == first {
+			continue
+		}
+		conn, h := r.locate(c, key, u, claim)
+		if h != nil {
+			return nil, r.askIfMissed(h, c, keys, need{claim: claim, together: true})
+		}
+		if i == 0 {
+			target, first = conn, u
+		}
+		absent = absent || conn == nil
+		several = several || u != first
+		apart = apart || conn != target
+	}
+	switch {
+	case absent && (claim || several):
+		return nil, holdForOpenNode
+	case apart:
+		return nil, r.gathers.start(c, keys, prefer)
+	}
+	return target, nil
+}
+
+// Each returns the connection to each key's node, or nil for one that is absent, unless claim is set.
+// The slice lasts until the next call.
+func (r *Router) Each(c *client.Client, keys [][]byte, claim bool) ([]*backend.Conn, *hold.Reason) {
+	naming := &r.backends.Pool().Naming
+	units, conns := r.units[:0], r.conns[:0]
+	for _, key := range keys {
+		u, _ := naming.Unit(key)
+		units = append(units, u)
+	}
+	r.units = units
+	r.backends.View().Warm(units)
+	for i, key := range keys {
+		conn, h := r.locate(c, key, units[i], claim)
+		switch {
+		case isReserved(key):
+			return nil, refuseReserved
+		case h != nil:
+			return nil, r.askIfMissed(h, c, keys, need{claim: claim})
+		case conn == nil && claim:
+			return nil, holdForOpenNode
+		}
+		conns = append(conns, conn)
+	}
+	r.conns = conns
+	return conns, nil
+}
+
+func isReserved(key []byte) bool { return bytes.HasPrefix(key, []byte(store.KeyPrefix)) }
+
+func (r *Router) askIfMissed(h *hold.Reason, c *client.Client, keys [][]byte, n need) *hold.Reason {
+	if h == hold.ForLookup {
+		r.lookups.ask(c, keys, n)
+	}
+	return h
+}
+
+// locate returns the connection to the node of a key's unit, or nil if the unit is absent.
+func (r *Router) locate(c *client.Client, key []byte, u store.Unit, claim bool) (*backend.Conn, *hold.Reason) {
+	view := r.backends.View()
+	if view.Ring != nil && !view.Recording && view.Ready {
+		return r.backends.Of(view.Ring.Locate(key)), nil
+	}
+	// Answers come before the cache, so that one pipeline sees one truth about a unit.
+	answers := r.lookups.answersFor(c)
+	if answers != nil {
+		if entry, ok := answers.Answer(view, u); ok {
+			// Until the adoption ends, a key with no entry may be one that it has not reached.
+			if entry.Node == 0 && view.Ring != nil && !claim {
+				entry.Node = view.Ring.Locate(key)
+			}
+			return r.follow(entry)
+		}
+	}
+	if conn := r.backends.Cached(u); conn != nil {
+		r.counters.CacheHits++
+		return conn, nil
+	}
+	switch {
+	case !view.Ready:
+		return nil, hold.ForDirectory(r.backends.Pool().Problem())
+	case answers != nil && answers.Err != nil:
+		return nil, hold.ForDirectory(answers.Err)
+	}
+	return nil, hold.ForLookup
+}
+
+// follow is locate for an entry that the directory has just given.
+func (r *Router) follow(e store.Entry) (*backend.Conn, *hold.Reason) {
+	conn := r.backends.Of(e.Node)
+	switch {
+	case e.Mark == store.Conflicted:
+		return nil, refuseConflict
+	case e.Mark == store.Moving:
+		for _, end := range []*backend.Conn{conn, r.backends.Of(uint32(e.Arg))} {
+			if end != nil && end.Node().Link.Err() != nil {
+				return nil, hold.NodeDown(end.Node().Name, end.Node().Link.Err()) // the move cannot end without it
+			}
+		}
+		return nil, hold.ForMove
+	case conn == nil && e.Node != 0:
+		return nil, holdForView
+	case conn == nil:
+		return nil, r.connectedToPool()
+	}
+	return conn, nil
+}
+
+// connectedToPool says why "absent" cannot be believed, or is nil. A proxy that is
+// connected to no node would not notice if another directory took them all over.
+func (r *Router) connectedToPool() *hold.Reason {
+	why := holdForAnyNode
+	for _, n := range r.backends.View().Nodes {
+		conn := r.backends.Of(n.ID)
+		var h *hold.Reason
+		if err := n.Link.Err(); err != nil && !node.IsReply(err) { // an idle connection may be dead and still open
+			h = hold.NodeDown(n.Name, err)
+		} else if conn.IsOpen() {
+			return nil
+		} else {
+			h = conn.Usable()
+		}
+		if why == holdForAnyNode || h.Kind == hold.Pool { // a dial under way is worth the wait
+			why = h
+		}
+	}
+	return why
+}
+
+// Known names a key's node if the cache or a ring has it, and else returns "".
+func (r *Router) Known(key []byte) string {
+	u, _ := r.backends.Pool().Naming.Unit(key)
+	conn := r.backends.Cached(u)
+	if ring := r.backends.View().Ring; conn == nil && ring != nil {
+		conn = r.backends.Of(ring.Locate(key))
+	}
+	if conn == nil {
+		return ""
+	}
+	return conn.Node().Name
+}
+
+// Units returns the unit of each key.
+func (r *Router) Units(keys [][]byte) []store.Unit {
+	units := make([]store.Unit, len(keys))
+	for i, key := range keys {
+		units[i], _ = r.backends.Pool().Naming.Unit(key)
+	}
+	return units
+}

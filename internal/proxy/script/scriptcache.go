@@ -1,0 +1,132 @@
+package script
+
+import (
+	"context"
+	"crypto/sha1"
+	"encoding/hex"
+	"slices"
+	"sync"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/ideaproxy/ideaproxy/internal/command/reach"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+)
+
+// maxScripts is how many scripts a proxy remembers, and how many it spreads from EVAL.
+// Later ones reach only the node that runs them, and push others out of memory.
+const maxScripts = 10_000
+
+type digest [sha1.Size]byte
+
+// parseDigest reads a script's SHA-1, in either case.
+func parseDigest(text []byte) (d digest, ok bool) {
+	if len(text) != hex.EncodedLen(len(d)) {
+		return d, false
+	}
+	_, err := hex.Decode(d[:], text)
+	return d, err == nil
+}
+
+// script is one that this proxy has read.
+type script struct {
+	reach *reach.Reach
+	hash  uint64 // of its source; faster than SHA-1
+	// spread says that it has been sent to every node. Clients count on an
+	// EVAL making EVALSHA work, whatever its keys and wherever they move.
+	spread bool
+}
+
+// scriptCache is the scripts that a proxy has read.
+type scriptCache struct {
+	mu       sync.RWMutex
+	bySource map[uint64]*script
+	byDigest map[digest]*script
+	fetching sync.Mutex // one read of the directory's scripts at a time
+}
+
+// find returns the script with this source, or nil.
+func (s *scriptCache) find(source []byte) *script {
+	hash := xxhash.Sum64(source)
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.bySource[hash]
+}
+
+func (s *scriptCache) findDigest(d digest) *script {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.byDigest[d]
+}
+
+func (s *scriptCache) size() int {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return len(s.byDigest)
+}
+
+func (s *scriptCache) full() bool { return s.size() >= maxScripts }
+
+// add reads a script, which may take a while.
+func (s *scriptCache) add(source string, spread bool) {
+	added := &script{reach.OfScript(source), xxhash.Sum64String(source), spread}
+	d := digest(sha1.Sum([]byte(source)))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.byDigest == nil {
+		s.bySource = map[uint64]*script{}
+		s.byDigest = map[digest]*script{}
+	}
+	if len(s.byDigest) >= maxScripts && s.byDigest[d] == nil {
+		for victim, old := range s.byDigest { // a map's order makes it a random one
+			delete(s.byDigest, victim)
+			delete(s.bySource, old.hash)
+			break
+		}
+	}
+	s.bySource[added.hash] = added
+	s.byDigest[d] = added
+}
+
+func (s *scriptCache) reset() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.bySource = nil
+	s.byDigest = nil
+}
+
+// fetch looks in the directory for scripts that were loaded through other proxies.
+// It reads others too while the cache is nearly empty, since their turn will come.
+func (s *scriptCache) fetch(ctx context.Context, p *pool.Pool, wanted []digest) {
+	s.fetching.Lock()
+	defer s.fetching.Unlock()
+	if !slices.ContainsFunc(wanted, func(d digest) bool { return s.findDigest(d) == nil }) {
+		return
+	}
+	for _, source := range savedScripts(ctx, p) {
+		d := digest(sha1.Sum([]byte(source)))
+		if s.findDigest(d) == nil && (slices.Contains(wanted, d) || s.size() < maxScripts/10) {
+			s.add(source, false)
+		}
+	}
+}
+
+// exist is SCRIPT EXISTS. A script counts only if EVALSHA would run it, for which this proxy needs its source.
+func (s *scriptCache) exist(ctx context.Context, p *pool.Pool, shas []string) ([]bool, error) {
+	have, err := haveScripts(ctx, p, shas)
+	digests := make([]digest, len(have))
+	var onNodes []digest
+	for i := range have {
+		digests[i], _ = parseDigest([]byte(shas[i]))
+		if have[i] {
+			onNodes = append(onNodes, digests[i])
+		}
+	}
+	if len(onNodes) > 0 {
+		s.fetch(ctx, p, onNodes)
+	}
+	for i, d := range digests {
+		have[i] = have[i] && (s.findDigest(d) != nil || p.IsRing())
+	}
+	return have, err
+}

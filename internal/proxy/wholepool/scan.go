@@ -1,0 +1,132 @@
+package wholepool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// scanOptions are the arguments of SCAN.
+type scanOptions struct {
+	Cursor      uint64
+	Count       int
+	Match, Type *string
+}
+
+// A cursor holds, from its high bits down, a node's cursor, the node, and an epoch of moves.
+const (
+	nodeBits    = 12 // of store.IDSpace
+	nodeShift   = store.EpochBits
+	cursorShift = nodeShift + nodeBits
+)
+
+var errScanOutrun = errors.New("too many keys have moved since this SCAN cursor was returned, or it is not one; start again from 0")
+
+// scan reads the nodes in the order of their ids, and adds the keys that moved since the last call.
+func scan(ctx context.Context, p *pool.Pool, s scanOptions) (keys []string, next uint64, err error) {
+	if err := p.Sync(); err != nil { // a node that this proxy has not heard of may hold keys
+		return nil, 0, err
+	}
+	err = p.WhenReady(ctx, func(v *pool.View) (err error) {
+		if p.IsRing() {
+			keys, next, err = s.page(ctx, v)
+			return err
+		}
+		epoch := s.Cursor & (1<<nodeShift - 1)
+		if s.Cursor == 0 {
+			if epoch, err = v.Store.Epoch(ctx); err != nil {
+				return err
+			}
+		}
+		if keys, next, err = s.page(ctx, v); err != nil {
+			return err
+		}
+		// After the page: a key that had left by then was noted before it left.
+		moved, epoch, err := v.Store.Moved(ctx, epoch)
+		if errors.Is(err, store.ErrForgotten) {
+			return errScanOutrun
+		} else if err != nil {
+			return err
+		}
+		moved, err = selected(ctx, p, s, moved)
+		if len(moved) > 0 {
+			keys = slices.Compact(slices.Sorted(slices.Values(append(keys, moved...))))
+		}
+		if next != 0 {
+			next |= epoch
+		}
+		return err
+	})
+	return keys, next, err
+}
+
+func (s scanOptions) page(ctx context.Context, v *pool.View) (keys []string, next uint64, err error) {
+	args := []string{"SCAN", "", "COUNT", strconv.Itoa(s.Count)}
+	if s.Match != nil {
+		args = append(args, "MATCH", *s.Match)
+	}
+	if s.Type != nil {
+		args = append(args, "TYPE", *s.Type)
+	}
+	first := s.Cursor >> nodeShift % store.IDSpace
+	for slot := first; slot < store.IDSpace; slot++ {
+		n := v.NodeAt(slot)
+		if n == nil {
+			continue
+		}
+		if len(keys) >= s.Count {
+			return keys, slot << nodeShift, nil
+		}
+		args[1] = "0"
+		if slot == first {
+			args[1] = strconv.FormatUint(s.Cursor>>cursorShift, 10)
+		}
+		var page resp.Value
+		err := n.Link.Call(ctx, func(c *node.Conn) (err error) {
+			if v.Ring == nil && c.RunID != n.RunID {
+				return mover.ErrDirty
+			}
+			if page, err = c.Do(args...); err == nil {
+				keys = appendKeys(v, keys, c, page.Elems[1])
+			}
+			return err
+		})
+		if err != nil {
+			return nil, 0, fmt.Errorf("node %s: %w", n.Name, err)
+		}
+		at, err := strconv.ParseUint(string(page.Elems[0].Text), 10, 64-cursorShift)
+		if err != nil || at != 0 {
+			return keys, at<<cursorShift | slot<<nodeShift, err
+		}
+	}
+	return keys, 0, nil
+}
+
+// selected applies MATCH and TYPE to keys that no node has applied them to.
+func selected(ctx context.Context, p *pool.Pool, s scanOptions, keys []string) ([]string, error) {
+	keys = slices.DeleteFunc(keys, func(key string) bool { return s.Match != nil && !matches(*s.Match, key) })
+	if s.Type == nil || len(keys) == 0 {
+		return keys, nil
+	}
+	return pool.Everywhere(ctx, p, func(typed *[]string, c *node.Conn) error {
+		for _, key := range keys {
+			c.Send("TYPE", key)
+		}
+		types, err := c.ReceiveN(len(keys))
+		for i, t := range types {
+			if name := string(t.Text); name != "none" && strings.EqualFold(name, *s.Type) {
+				*typed = append(*typed, keys[i])
+			}
+		}
+		return err
+	})
+}
