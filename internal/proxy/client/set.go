@@ -53,7 +53,8 @@ func NewSet(loop *event.Loop, p *pool.Pool, server Server, account *flow.Account
 	return &Set{loop: loop, pool: p, server: server, account: account, counters: counters, totals: totals, clients: map[*Client]struct{}{}}
 }
 
-func (s *Set) newClient(session Session) *Client {
+// New returns a client that has no socket, and is not yet in the set.
+func (s *Set) New(session Session) *Client {
 	c := &Client{Session: session, set: s, window: flow.NewWindow(s.account), joined: s.loop.Now, heard: s.loop.Now}
 	c.Replies = reply.NewQueue(c, s.loop, &s.slots)
 	return c
@@ -61,7 +62,7 @@ func (s *Set) newClient(session Session) *Client {
 
 // Add takes over a new client's socket.
 func (s *Set) Add(session Session, fd int) {
-	c := s.newClient(session)
+	c := s.New(session)
 	if err := c.socket.Open(s.loop, fd, c); err != nil {
 		s.pool.Log.Error("cannot watch a client", "cause", err)
 		s.totals.Connected.Add(-1)

@@ -31,12 +31,13 @@ func (r *Router) prefetch(c *client.Client) {
 	rest = rest[:min(len(rest), prefetchBytes)]
 	var units [prefetchCommands]store.Unit
 	var parser resp.Parser
+	ahead := &r.lookups.ahead
 	for ; c.Prefetched < prefetchCommands && len(rest) > 0 && rest[0] == '*'; c.Prefetched++ {
-		size, _ := parser.Parse(rest, &r.ahead.Command)
-		if size == 0 || len(r.ahead.Args) < 2 {
+		size, _ := parser.Parse(rest, &ahead.Command)
+		if size == 0 || len(ahead.Args) < 2 {
 			break
 		}
-		units[c.Prefetched], _ = r.backends.Pool().Naming.Unit(r.ahead.Args[1])
+		units[c.Prefetched], _ = r.backends.Pool().Naming.Unit(ahead.Args[1])
 		rest = rest[size:]
 	}
 	r.backends.View().Warm(units[:c.Prefetched])

@@ -33,7 +33,6 @@ type Router struct {
 	// Reused from one command to the next.
 	units []store.Unit
 	conns []*backend.Conn
-	ahead client.Command
 }
 
 // New starts a router. It calls serve for each client whose look-up has been answered.
@@ -48,8 +47,9 @@ func (r *Router) Flush() { r.lookups.send() }
 
 // Trim drops the scratch space, which points into buffers and may be as long as the largest command.
 func (r *Router) Trim() {
-	r.units, r.conns, r.lookups.members = nil, nil, nil
-	r.ahead, r.lookups.ahead = client.Command{}, client.Command{}
+	r.units, r.conns = nil, nil
+	r.lookups.members = nil
+	r.lookups.ahead = client.Command{}
 }
 
 // Close ends the goroutines that wait on the directory.

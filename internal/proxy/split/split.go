@@ -42,7 +42,7 @@ func New(router *route.Router, buffers *buffer.Allocator, counters *stats.Counte
 }
 
 // Trim drops the scratch space, which may be as long as the largest command.
-func (f *Family) Trim() { f.keys, f.order, f.spare = nil, nil, nil }
+func (f *Family) Trim() { *f = *New(f.router, f.buffers, f.counters) }
 
 // Serve sends each node its keys: all parts or none.
 func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {

@@ -10,7 +10,8 @@ func matches(pattern, s string) bool {
 	for starred := false; s != ""; {
 		if pattern != "" && pattern[0] == '*' {
 			pattern = pattern[1:]
-			starred, afterStar, skipped = true, pattern, s
+			starred = true
+			afterStar, skipped = pattern, s
 		} else if rest, ok := matchByte(pattern, s[0]); ok {
 			pattern, s = rest, s[1:]
 		} else if starred {
@@ -49,11 +50,14 @@ func matchClass(p string, b byte) (rest string, ok bool) {
 	for p != "" && p[0] != ']' {
 		switch {
 		case p[0] == '\\' && len(p) > 1:
-			ok, p = ok || p[1] == b, p[2:]
+			ok = ok || p[1] == b
+			p = p[2:]
 		case len(p) > 2 && p[1] == '-':
-			ok, p = ok || min(p[0], p[2]) <= b && b <= max(p[0], p[2]), p[3:]
+			ok = ok || min(p[0], p[2]) <= b && b <= max(p[0], p[2])
+			p = p[3:]
 		default:
-			ok, p = ok || p[0] == b, p[1:]
+			ok = ok || p[0] == b
+			p = p[1:]
 		}
 	}
 	return p[min(1, len(p)):], ok != negated
