@@ -1,8 +1,8 @@
-// Package keycopy copies and compares keys between two servers, which may be
-// of different versions.
+// Package keycopy owns the copying and comparing of keys between two servers, which may be
+// of different versions. It changes no key of the source, and knows nothing of units or the directory.
 //
 // The quick way is DUMP and RESTORE, but a server refuses the dumps of a newer
-// format. Then each value is read whole and rebuilt with plain commands. That
+// format. Then each value is read whole and recreated with plain commands. That
 // keeps everything but a key's idle time and access count, and the times at
 // which a stream's consumers were last seen.
 //
@@ -47,12 +47,11 @@ func (c Copier) Copy(keys []string) (copied, taken []string, err error) {
 	out := outcome{copied: make([]string, 0, len(keys))}
 	left := keys
 	if c.Dumps {
-		left, err = c.copyDumps(keys, &out)
-		if err != nil {
+		if left, err = c.copyDumps(keys, &out); err != nil {
 			return nil, nil, err
 		}
 	}
-	if err := c.rebuild(left, &out); err != nil {
+	if err := c.recreate(left, &out); err != nil {
 		return nil, nil, err
 	}
 	return out.copied, out.taken, nil
@@ -77,4 +76,44 @@ func quote(key string) string {
 		return fmt.Sprintf("%q...", key[:maxQuoted])
 	}
 	return fmt.Sprintf("%q", key)
+}
+
+// Verdict says how the copies of a key on two servers compare.
+type Verdict string
+
+// The verdicts. There is none after an error.
+const (
+	Same       Verdict = "same"
+	Different  Verdict = "different"
+	OnlyFirst  Verdict = "only on the first"
+	OnlySecond Verdict = "only on the second"
+	Neither    Verdict = "on neither"
+)
+
+// Equal compares a key's values on two servers, whatever their versions and
+// encodings. Each value is read by one command.
+//
+// TTLs and a stream's delivery times are not compared, since a copy's differ a
+// little. A key that expires meanwhile is on one server or neither. A hash field
+// that only one side has is overlooked if it has at most a second to live.
+func Equal(a, b *node.Conn, key string) (Verdict, error) {
+	first, err := read(a, []string{key})
+	if err != nil {
+		return "", fmt.Errorf("reading the first copy: %w", err)
+	}
+	second, err := read(b, []string{key})
+	if err != nil {
+		return "", fmt.Errorf("reading the second copy: %w", err)
+	}
+	switch {
+	case len(first) == 0 && len(second) == 0:
+		return Neither, nil
+	case len(second) == 0:
+		return OnlyFirst, nil
+	case len(first) == 0:
+		return OnlySecond, nil
+	case first[0].contents.equal(second[0].contents):
+		return Same, nil
+	}
+	return Different, nil
 }

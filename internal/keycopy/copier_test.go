@@ -80,7 +80,7 @@ func TestAKeyThatAppearsAfterTheCheckIsKept(t *testing.T) {
 	t.Parallel()
 	dst := startServer(t)
 	v := value{key: "k", contents: text("copy")}
-	absent, _, err := watch(dst.conn, []value{v})
+	absent, _, err := watchAbsent(dst.conn, []value{v})
 	if err != nil || len(absent) != 1 {
 		t.Fatalf("absent %v, %v", absent, err)
 	}

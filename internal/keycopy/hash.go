@@ -40,7 +40,7 @@ func parseHash(reply resp.Value) (contents, error) {
 
 // hasFieldTTLs reports whether a server's hash fields can expire.
 func hasFieldTTLs(c *node.Conn) (bool, error) {
-	known, err := knows(c, "HPTTL")
+	known, err := hasCommand(c, "HPTTL")
 	if err == nil && !known && c.AtLeast(7, 4) {
 		// To go on would make its expiring fields last for ever.
 		return false, fmt.Errorf("%s lacks HPTTL, which copying a hash needs; remove the rename-command from its config", c.Server)
@@ -117,11 +117,8 @@ func (h hash) within(other hash) bool {
 		values[f.name] = f.value
 	}
 	now := time.Now()
-	for _, f := range h {
+	return !slices.ContainsFunc(h, func(f field) bool {
 		value, found := values[f.name]
-		if found && value != f.value || !found && !f.expiring(now) {
-			return false
-		}
-	}
-	return true
+		return found && value != f.value || !found && !f.expiring(now)
+	})
 }

@@ -11,7 +11,7 @@ import (
 // newerFeatures are what a server may hold that Redis 7.0 cannot, each known by one of its commands.
 var newerFeatures = []struct {
 	command, keys string
-	rebuilt       bool // plain commands carry it to a server that has the command
+	recreated     bool // plain commands carry it to a server that has the command
 }{
 	{"HPTTL", "hashes with fields that expire", true},
 	{"XCFGSET", "streams with idempotent producers or settings for them", false},
@@ -26,56 +26,33 @@ func Limits(src, dst *node.Conn) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	features, err := stuckFeatures(src, dst, dumps)
-	if err != nil {
-		return "", err
-	}
-	modules, err := stuckModules(src, dst, dumps)
-	if err != nil {
-		return "", err
-	}
-	stuck := slices.Concat(features, modules)
-	if len(stuck) == 0 {
-		return "", nil
-	}
-	return fmt.Sprintf("These cannot move from %s to %s: %s.", src.Server, dst.Server, strings.Join(stuck, "; ")), nil
-}
-
-func stuckFeatures(src, dst *node.Conn, dumps bool) ([]string, error) {
 	var stuck []string
 	for _, feature := range newerFeatures {
-		atSrc, err := knows(src, feature.command)
+		atSrc, atDst, err := askBoth(src, dst, func(c *node.Conn) (bool, error) { return hasCommand(c, feature.command) })
 		if err != nil {
-			return nil, err
+			return "", err
 		}
-		atDst, err := knows(dst, feature.command)
-		if err != nil {
-			return nil, err
-		}
-		moves := atDst && (dumps || feature.rebuilt)
-		if atSrc && !moves {
+		if moves := atDst && (dumps || feature.recreated); atSrc && !moves {
 			stuck = append(stuck, feature.keys)
 		}
 	}
-	return stuck, nil
-}
-
-func stuckModules(src, dst *node.Conn, dumps bool) ([]string, error) {
-	atSrc, err := moduleNames(src)
-	if err != nil {
-		return nil, err
-	}
-	atDst, err := moduleNames(dst)
-	if err != nil {
-		return nil, err
-	}
-	var stuck []string
+	atSrc, atDst, err := askBoth(src, dst, moduleNames)
 	for _, name := range atSrc {
 		if !dumps || !slices.Contains(atDst, name) {
 			stuck = append(stuck, fmt.Sprintf("any types of the module %q", name))
 		}
 	}
-	return stuck, nil
+	if err != nil || len(stuck) == 0 {
+		return "", err
+	}
+	return fmt.Sprintf("These cannot move from %s to %s: %s.", src.Server, dst.Server, strings.Join(stuck, "; ")), nil
+}
+
+func askBoth[T bool | []string](src, dst *node.Conn, ask func(*node.Conn) (T, error)) (atSrc, atDst T, err error) {
+	if atSrc, err = ask(src); err == nil {
+		atDst, err = ask(dst)
+	}
+	return atSrc, atDst, err
 }
 
 // moduleNames asks INFO, since MODULE LIST needs an administrator's rights.

@@ -71,7 +71,7 @@ func readContents(c *node.Conn, keys []string, types []valueType) ([]value, erro
 	return values, nil
 }
 
-// isAbsent reports whether a read found no key. Only a stream can be empty, and its reply never is.
+// isAbsent reports whether a read found no key. Redis keeps no empty collection but a stream, whose XINFO is never empty.
 func isAbsent(reply resp.Value) bool {
 	isCollection := strings.ContainsRune("*~%", rune(reply.Kind))
 	return reply.Null() || isCollection && len(reply.Elems) == 0
@@ -100,9 +100,9 @@ func (v value) isHash(match func(hash) bool) bool {
 	return ok && match(h)
 }
 
-// knows reports whether a server has a command that takes arguments, by sending
+// hasCommand reports whether a server has a command that takes arguments, by sending
 // it none. That needs no ACL right, as COMMAND INFO would.
-func knows(c *node.Conn, command string) (bool, error) {
+func hasCommand(c *node.Conn, command string) (bool, error) {
 	_, err := c.Do(command)
 	if err != nil && !node.IsReply(err) {
 		return false, err

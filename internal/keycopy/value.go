@@ -6,6 +6,8 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"strings"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
@@ -133,14 +135,9 @@ func (z sortedSet) build(b *builder) {
 	b.addAll("ZADD", args, 2)
 }
 
+// formatScore spells the infinities as Redis does, "+inf" and "-inf".
 func formatScore(score float64) string {
-	switch {
-	case math.IsInf(score, 1):
-		return "+inf"
-	case math.IsInf(score, -1):
-		return "-inf"
-	}
-	return strconv.FormatFloat(score, 'g', -1, 64)
+	return strings.ToLower(strconv.FormatFloat(score, 'g', -1, 64))
 }
 
 func (z sortedSet) equal(other contents) bool {
@@ -155,7 +152,7 @@ type opaque struct {
 }
 
 func (o opaque) build(b *builder) {
-	b.refuse(fmt.Sprintf("its type, %q, can be copied only in a DUMP format that the destination reads", o.typeName))
+	b.refusal = fmt.Sprintf("its type, %q, can be copied only in a DUMP format that the destination reads", o.typeName)
 }
 
 // equal may miss equal values that are packed differently. Both copies are then kept, which is the safe mistake.
@@ -168,4 +165,77 @@ func (o opaque) equal(other contents) bool {
 func (o opaque) body() []byte {
 	const footer = 2 + 8
 	return o.payload[:max(len(o.payload)-footer, 0)]
+}
+
+// ttl is the time that a key or a hash field had left when it was read.
+// It is relative, so the two servers' clocks need not agree. The zero value never expires.
+type ttl struct {
+	millis int64
+	readAt time.Time
+}
+
+// newTTL takes a reply to PTTL or HPTTL.
+func newTTL(pttl int64, readAt time.Time) ttl {
+	if pttl == -1 {
+		return ttl{}
+	}
+	return ttl{pttl, readAt}
+}
+
+func (t ttl) expires() bool { return !t.readAt.IsZero() }
+
+// gone reports a key that is missing (a PTTL of -2) or expires now (0), which RESTORE would take to mean never.
+func (t ttl) gone() bool { return t.expires() && t.millis <= 0 }
+
+// left returns the milliseconds left at now: at least 1, or 0 if it never expires.
+func (t ttl) left(now time.Time) int64 {
+	if !t.expires() {
+		return 0
+	}
+	// The server adds its clock to this, and the sum must not overflow even if that clock is a year ahead.
+	const year = 365 * 24 * time.Hour
+	longest := math.MaxInt64 - now.Add(year).UnixMilli()
+	left := t.millis - now.Sub(t.readAt).Milliseconds()
+	return min(max(left, 1), longest)
+}
+
+// A large collection is written by many commands, each of which ends at one of these limits.
+const (
+	maxCommandItems = 1000
+	maxCommandBytes = 1 << 20 // exceeded by at most one item
+)
+
+// builder collects the commands that replace one key with a value.
+type builder struct {
+	key      string
+	now      time.Time // what TTLs count from
+	commands [][]string
+	refusal  string // why plain commands cannot make the value, if so
+}
+
+func build(v value) *builder {
+	b := &builder{key: v.key, now: time.Now()}
+	b.add("UNLINK", v.key)
+	v.contents.build(b)
+	if v.ttl.expires() {
+		b.add("PEXPIRE", v.key, strconv.FormatInt(v.ttl.left(b.now), 10))
+	}
+	return b
+}
+
+func (b *builder) add(args ...string) { b.commands = append(b.commands, args) }
+
+// addAll spreads args over as many commands as the limits need. An item is width arguments long.
+func (b *builder) addAll(command string, args []string, width int) {
+	for len(args) > 0 {
+		end, size := 0, 0
+		for end < len(args) && end < maxCommandItems*width && size < maxCommandBytes {
+			for _, arg := range args[end : end+width] {
+				size += len(arg)
+			}
+			end += width
+		}
+		b.add(append([]string{command, b.key}, args[:end]...)...)
+		args = args[end:]
+	}
 }

@@ -1,6 +1,7 @@
 package seal
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -69,12 +70,8 @@ func read(c *node.Conn, pattern string) (records []record, err error) {
 func Read(c *node.Conn) (s Seal, err error) {
 	records, err := read(c, libraryName(c.DB(), "["+ownerPart[:1]+barrierPart[:1]+"]*"))
 	for _, r := range records {
-		if r.Owner != nil {
-			s.Owner = r.Owner
-		}
-		if r.Barrier != nil {
-			s.Barrier = r.Barrier
-		}
+		s.Owner = cmp.Or(r.Owner, s.Owner)
+		s.Barrier = cmp.Or(r.Barrier, s.Barrier)
 	}
 	return s, err
 }
@@ -108,8 +105,8 @@ func Write(c *node.Conn, o Owner, topology store.Topology) error {
 	return write(c, ownerPart, record{Owner: &o})
 }
 
-// Advance notes a barrier. A node that is full takes no library, and moves must
-// still be able to relieve it. It loses the part instead, which agrees with no position.
+// Advance records a barrier. A full node takes no library, but keys must still be able to move
+// off it. So its old barrier is deleted instead: a missing one says nothing, and an old one would mislead.
 func Advance(c *node.Conn, b Barrier) error {
 	err := write(c, barrierPart, record{Barrier: &b})
 	if node.HasCode(err, "OOM") {
@@ -118,13 +115,13 @@ func Advance(c *node.Conn, b Barrier) error {
 	return err
 }
 
-// RemoveOwner leaves a node that vouches for nobody.
+// RemoveOwner deletes that part, so that the node vouches for no directory.
 func RemoveOwner(c *node.Conn) error { return remove(c, ownerPart) }
 
-// RemoveTopology leaves a node that knows it has missed a change, since it still has an owner.
+// RemoveTopology deletes that part. An owner without a topology tells a rebuild that the node has missed a change.
 func RemoveTopology(c *node.Conn) error { return remove(c, topologyPart) }
 
-// Disown notes that a ring has written to the node, which no generation of a directory knows.
+// Disown records that a proxy without a directory has used the node, so that the pool rebuilds when it returns.
 func Disown(c *node.Conn, o Owner) error {
 	const ring = "ring"
 	if o.Generation == ring {

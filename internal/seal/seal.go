@@ -1,16 +1,17 @@
-// Package seal is what each node remembers of its pool, so that the nodes can
-// vouch for a directory, or show that it is old or foreign.
+// Package seal owns the reading, writing and judging of seals. It touches no key, and knows nothing of leases or clients.
 //
-// A seal is kept in function libraries, which eviction and FLUSHALL spare and
-// which follow the node's data into its snapshots and replicas. This package
-// reads, writes and judges seals. It knows nothing of leases or of clients.
+// A seal is what a node remembers of its pool, so that the nodes can vouch for a directory, or show that it is old or foreign.
+// It is kept in function libraries, which eviction and FLUSHALL spare, and which follow the data into snapshots and replicas.
 package seal
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -88,4 +89,99 @@ type Seal struct {
 
 func (o *Owner) String() string {
 	return fmt.Sprintf("pool %q (directory %q, redis_db %d, %s)", o.Pool, o.Directory, o.DB, o.Naming)
+}
+
+// None is the store.Node.OldSeal of a node that had no seal, and refused one.
+const None = "none"
+
+// ErrNotOurs matches every refusal to use a server whose seal says that it is someone else's.
+var ErrNotOurs = errors.New("it is sealed")
+
+// Verdict is what a node's seal says of a directory.
+type Verdict int
+
+// The verdicts.
+const (
+	// These two vouch for the directory.
+	Current Verdict = iota
+	Behind          // the seal is to be rewritten: the node or the topology has changed since
+
+	// These two say nothing of it. The node serves if other nodes vouch, and is checked.
+	Missing
+	Restored // it restarted from a snapshot that was taken under another generation
+
+	// These two are against the server, which is not the node that the directory means.
+	Replaced  // another owner's server answers at the address
+	Misplaced // another node of this pool does
+
+	// This one is against the directory: another has taken over its very server.
+	Taken
+)
+
+// Vouches reports whether the verdict speaks for the directory.
+func (v Verdict) Vouches() bool { return v <= Behind }
+
+// Expected is what a directory expects of its nodes' seals.
+type Expected struct {
+	Pool       string
+	Generation string
+	Topology   store.Topology
+}
+
+// Judge returns the verdict on a seal that was read from node n's address,
+// from a server with this run id. The error, if any, is why the node must not be used.
+func (e Expected) Judge(s Seal, n store.Node, runID string) (Verdict, error) {
+	o := s.Owner
+	switch {
+	case o == nil && n.OldSeal == None && runID == n.RunID:
+		return Behind, nil
+	case o == nil:
+		return Missing, nil
+	case o.Generation == e.Generation:
+		return e.judgeOwn(o, n, runID)
+	case o.Generation == n.OldSeal:
+		return Behind, nil
+	case runID == n.RunID:
+		return Taken, fmt.Errorf("%w by %s, which has used it since this directory did", ErrNotOurs, o)
+	case o.Pool == e.Pool && o.RunID != runID:
+		return Restored, nil
+	}
+	return Replaced, fmt.Errorf("%w by %s; %s", ErrNotOurs, o, advice(o))
+}
+
+func (e Expected) judgeOwn(o *Owner, n store.Node, runID string) (Verdict, error) {
+	if other, _ := e.Topology.Named(o.Node); o.Node != n.Name && other.Live() {
+		return Misplaced, fmt.Errorf("%w as node %q, whose data it has; %s", ErrNotOurs, o.Node, advice(o))
+	}
+	if o.Node != n.Name || o.RunID != runID || o.Revision != Revision(e.Topology) || n.OldSeal != "" {
+		return Behind, nil
+	}
+	return Current, nil
+}
+
+func advice(o *Owner) string {
+	return fmt.Sprintf("correct the address, or if it is the right server run FUNCTION DELETE %s there", OwnerLibrary(o.DB))
+}
+
+// Position returns the log position of a generation's last barrier on the node, or 0.
+// A directory that has not reached it is an older copy.
+func (s Seal) Position(generation string) uint64 {
+	if s.Barrier == nil || s.Barrier.Generation != generation {
+		return 0
+	}
+	return s.Barrier.Position
+}
+
+// leavingTime is given to an owner's connections that have just been closed, as by a reload, to disappear.
+const leavingTime = 250 * time.Millisecond
+
+// RefuseInUse fails if the owner's proxies or movers are connected to the node.
+func (o *Owner) RefuseInUse(c *node.Conn) error {
+	for start := time.Now(); time.Since(start) < leavingTime; time.Sleep(leavingTime / 10) {
+		peers, err := c.Peers()
+		if !slices.ContainsFunc(peers, func(p node.Peer) bool { return p.Role != node.Control && p.Generation == o.Generation }) {
+			return err
+		}
+	}
+	return fmt.Errorf("%w by %s, whose proxies are connected; give this proxy their settings, or stop them", ErrNotOurs, o)
 }

@@ -1,18 +1,20 @@
 package keycopy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
 // maxAttempts bounds the tries of a transaction whose watched keys keep changing.
 const maxAttempts = 5
 
-// rebuild copies with plain commands.
-func (c Copier) rebuild(keys []string, out *outcome) error {
+// recreate copies with plain commands.
+func (c Copier) recreate(keys []string, out *outcome) error {
 	write := c.writeAbsent
 	if c.Replace {
 		write = c.writeAll
@@ -49,7 +51,7 @@ func (c Copier) writeAll(values []value, out *outcome) error {
 // WATCH cancels if one of them appears between the check and the write.
 func (c Copier) writeAbsent(values []value, out *outcome) error {
 	for range maxAttempts {
-		absent, taken, err := watch(c.Dst, values)
+		absent, taken, err := watchAbsent(c.Dst, values)
 		var builds []*builder
 		if err == nil {
 			builds, err = c.plan(absent)
@@ -74,9 +76,9 @@ func (c Copier) writeAbsent(values []value, out *outcome) error {
 	return fmt.Errorf("%w, %d times running", errChanged, maxAttempts)
 }
 
-// watch sorts values by whether c has their keys, and watches those that it lacks.
+// watchAbsent sorts values by whether c has their keys, and watches those that it lacks.
 // The others are not watched, since their expiry would cancel the transaction for nothing.
-func watch(c *node.Conn, values []value) (absent []value, taken []string, err error) {
+func watchAbsent(c *node.Conn, values []value) (absent []value, taken []string, err error) {
 	absent, taken, err = findAbsent(c, values)
 	if err != nil || len(absent) == 0 {
 		return nil, taken, err
@@ -111,20 +113,18 @@ func findAbsent(c *node.Conn, values []value) (absent []value, taken []string, e
 }
 
 // plan turns values into commands, or refuses them all before any is written.
-func (c Copier) plan(values []value) ([]*builder, error) {
+func (c Copier) plan(values []value) (builds []*builder, err error) {
 	var fieldTTLs bool
 	if anyHash(values, hash.hasTTLs) {
-		var err error
-		fieldTTLs, err = hasFieldTTLs(c.Dst)
-		if err != nil {
+		if fieldTTLs, err = hasFieldTTLs(c.Dst); err != nil {
 			return nil, err
 		}
 	}
-	builds := make([]*builder, len(values))
+	builds = make([]*builder, len(values))
 	for i, v := range values {
 		b := build(v)
 		if !fieldTTLs && v.isHash(hash.hasTTLs) {
-			b.refuse("it is a hash with fields that expire, which the destination does not support")
+			b.refusal = "it is a hash with fields that expire, which the destination does not support"
 		}
 		if b.refusal != "" {
 			return nil, &UnsupportedError{Key: v.key, Reason: b.refusal, From: c.Src.Server, To: c.Dst.Server}
@@ -132,4 +132,68 @@ func (c Copier) plan(values []value) ([]*builder, error) {
 		builds[i] = b
 	}
 	return builds, nil
+}
+
+// errChanged is a transaction that WATCH cancelled.
+var errChanged = errors.New("keys changed at the destination while they were copied")
+
+// transact runs each group of builds as one transaction, all in one round trip.
+func transact(c *node.Conn, groups [][]*builder) error {
+	counts := make([]int, len(groups))
+	for i, group := range groups {
+		c.Send("MULTI")
+		for _, b := range group {
+			for _, command := range b.commands {
+				c.Send(command...)
+			}
+			counts[i] += len(b.commands)
+		}
+		c.Send("EXEC")
+	}
+	var failure error // the first
+	var broken []string
+	for i, group := range groups {
+		replies, err := c.ReceiveN(counts[i] + 2)
+		if err != nil && !node.IsReply(err) {
+			return fmt.Errorf("writing keys: %w", err)
+		}
+		if err != nil { // refused while queued, so none of it ran
+			failure = cmp.Or(failure, fmt.Errorf("writing keys: %w", err))
+			continue
+		}
+		results := replies[len(replies)-1]
+		if results.Null() {
+			failure = cmp.Or(failure, errChanged)
+			continue
+		}
+		keys, err := findBroken(group, results.Elems)
+		failure = cmp.Or(failure, err)
+		broken = append(broken, keys...)
+	}
+	if len(broken) == 0 {
+		return failure
+	}
+	// Redis does not roll back, and part of a value must not pass for the whole.
+	_, err := c.Do(append([]string{"UNLINK"}, broken...)...)
+	return errors.Join(failure, err)
+}
+
+// findBroken returns the keys for which a command failed inside EXEC, and the first such failure.
+func findBroken(group []*builder, results []resp.Value) (keys []string, first error) {
+	for _, b := range group {
+		if len(results) < len(b.commands) {
+			return keys, errMalformed
+		}
+		own := results[:len(b.commands)]
+		results = results[len(b.commands):]
+		i := slices.IndexFunc(own, func(v resp.Value) bool { return v.Kind == '-' })
+		if i < 0 {
+			continue
+		}
+		keys = append(keys, b.key)
+		if first == nil {
+			first = fmt.Errorf("writing key %s with %s: %w", quote(b.key), b.commands[i][0], node.Error(own[i].Text))
+		}
+	}
+	return keys, first
 }
