@@ -6,19 +6,19 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 )
 
 // TestFindsOmittedSafeguards takes out one safeguard at a time, and searches a pair of operations that needs it.
 func TestFindsOmittedSafeguards(t *testing.T) {
 	e := newExplorer(t, workers)
 	for _, c := range []struct {
-		omit          mover.Omission
+		omit          env.Omission
 		first, second string
 	}{
-		{mover.OmitLeaseProof, "sweep", "gather"},
-		{mover.OmitServerProof, "sweep", "readdress"},
-		{mover.OmitFormerFence, "write", "readdress"},
+		{env.OmitLeaseProof, "sweep", "gather"},
+		{env.OmitServerProof, "sweep", "readdress"},
+		{env.OmitFormerFence, "write", "readdress"},
 	} {
 		e.tuning.Omit = c.omit
 		found, ok := e.findWrongAnswer(operationNamed(c.first), operationNamed(c.second))

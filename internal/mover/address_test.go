@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -33,7 +34,7 @@ func repoint(t *testing.T, p *proxytest.Proxy, i int, to *redistest.Server) erro
 
 func TestRaceASweepsScanOfANodesOldServerDropsNothing(t *testing.T) {
 	t.Parallel()
-	for name, step := range map[string]mover.Step{"before the marks": mover.SweepScanned, "after them": mover.SweepMarked} {
+	for name, step := range map[string]mover.Step{"before the marks": env.SweepScanned, "after them": mover.SweepMarked} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			rig := proxytest.New(t, 2, quickSync...)
@@ -137,7 +138,7 @@ func TestRaceANodesNameComesToMeanAnotherServer(t *testing.T) {
 		}
 		return addr
 	}
-	sweeper, gate := rig.StartGated(mover.SweepScanned)
+	sweeper, gate := rig.StartGated(env.SweepScanned)
 	sweeper.Fill(0, 10)
 	key := rig.KeyOn(0)
 	for _, to := range []int{1, 0} { // which leaves its mover a connection to the old server

@@ -1,217 +1,183 @@
-// Package mover changes a pool: its nodes, and where its units live.
+// Package mover is the entry point for all that changes a pool: its nodes, and where its units live.
+// It owns nothing but the list of jobs, and touches no server itself.
 //
-// Work is done in short tenures of the directory's lease. There is one way to
-// fail: any error ends the tenure, and the next one, on whichever proxy, fences
-// its predecessors and settles what the journal says was left unfinished.
+// Each job is a package below this one, and is described there. Jobs decide what should happen, and package protocol
+// makes it happen safely. Below that are env (settings and dialling), keyspace (reading a node) and report (findings).
 package mover
 
 import (
 	"context"
-	"fmt"
-	"log/slog"
-	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
+	"github.com/ideaproxy/ideaproxy/internal/mover/adopt"
+	"github.com/ideaproxy/ideaproxy/internal/mover/check"
+	"github.com/ideaproxy/ideaproxy/internal/mover/conflict"
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
+	"github.com/ideaproxy/ideaproxy/internal/mover/gather"
+	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
+	"github.com/ideaproxy/ideaproxy/internal/mover/membership"
+	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
+	"github.com/ideaproxy/ideaproxy/internal/mover/quarantine"
+	"github.com/ideaproxy/ideaproxy/internal/mover/rebalance"
+	"github.com/ideaproxy/ideaproxy/internal/mover/rebuild"
+	"github.com/ideaproxy/ideaproxy/internal/mover/report"
+	"github.com/ideaproxy/ideaproxy/internal/mover/sweep"
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-const (
-	batchUnits  = 1000             // in one call to the directory or a node
-	moveUnits   = 2000             // moved under one mark
-	batchBytes  = 16 << 20         // moved under one mark, unless one unit is larger
-	bulkTimeout = 10 * time.Second // for a node to make progress on a large key
-)
-
-// Options set up a Mover.
-type Options struct {
-	Name      string // of this proxy
-	Naming    store.Naming
-	Dialer    node.Dialer
-	Identity  seal.Identity
-	Former    []string // generations that this proxy has seen its directory lose
-	Bytes     bool     // level bytes rather than keys
-	CacheKeys int      // bounds the memory of a rebuild or an adoption
-	Logger    *slog.Logger
-	Tally     *Tally
-	Reporter  Reporter
-	Tuning
-}
-
-// Tuning holds what only tests change. The zero value is right.
-type Tuning struct {
-	// Patience is how long a silent proxy has before it is fenced. Raising it
-	// lengthens the wait on marked units; lowering it cuts off slow proxies.
-	Patience time.Duration
-	// LeaseTTL is how long a dead mover's marks stand.
-	LeaseTTL time.Duration
-	// OnStep is called after each step, so that a test can stop there.
-	OnStep func(Step)
-	// NoFence trusts silent proxies. It loses writes, and proves that tests notice.
-	NoFence bool
-	// Omit takes out one safeguard, to prove that the explorer of interleavings notices.
-	Omit Omission
-}
-
-// Omission is a safeguard that a test takes out. Each one loses writes.
-type Omission string
-
-// The omissions.
-const (
-	OmitLeaseProof  Omission = "lease proof"  // a barrier counts although its lease has passed to another
-	OmitServerProof Omission = "server proof" // a scan counts although the node is now another server
-	OmitFormerFence Omission = "former fence" // a node's old address is not fenced
-)
-
-// Step is a point in a mover's work.
-type Step string
-
-// The steps of a move, in order, then those of other work.
-const (
-	Marked    Step = "marked"
-	Quiet     Step = "quiet"
-	Dumped    Step = "dumped"
-	Copied    Step = "copied"
-	Committed Step = "committed"
-	Deleted   Step = "deleted"
-
-	HalfDone       Step = "halfDone"       // a large batch is partly marked, or partly unmarked
-	Listed         Step = "listed"         // a node was scanned for the keys of its groups
-	SweepScanned   Step = "sweepScanned"   // a sweep has scanned the nodes, and marked nothing yet
-	SweepMarked    Step = "sweepMarked"    // dead entries are marked, and not yet dropped
-	SweepRescanned Step = "sweepRescanned" // it has scanned them again
-	Scanned        Step = "scanned"        // a rebuild recorded a batch of units
-)
-
-// Progress is told how far a job has come. Total is 0 when unknown.
-type Progress func(stage string, done, total int64)
-
-func quiet(string, int64, int64) {}
-
 // Mover works on one generation of a directory. It is safe for concurrent use.
-type Mover struct {
-	Options
-	store *store.Store
-	life  context.Context // outlives any one job, so that cancelling a job does not tear a batch
-	stop  context.CancelFunc
-
-	turn   chan struct{}                   // held through a tenure; guards the fields below
-	idle   map[string]*node.Conn           // by address, between tenures
-	fenced map[store.Proxy]map[string]bool // on which addresses
-	dumps  map[[2]string]bool              // whether the second run id restores what the first dumps
-}
+type Mover struct{ manager *protocol.Manager }
 
 // New returns a Mover, which does nothing until asked.
-func New(s *store.Store, o Options) *Mover {
-	if o.Patience == 0 {
-		o.Patience = 2 * time.Second
-	}
-	if o.LeaseTTL == 0 {
-		o.LeaseTTL = 3 * time.Second
-	}
-	m := &Mover{
-		Options: o, store: s, turn: make(chan struct{}, 1),
-		idle: map[string]*node.Conn{}, fenced: map[store.Proxy]map[string]bool{}, dumps: map[[2]string]bool{},
-	}
-	m.life, m.stop = context.WithCancel(context.Background())
-	return m
-}
+func New(s *store.Store, o env.Options) *Mover { return &Mover{protocol.NewManager(s, o)} }
 
-// Close gives a tenure in progress the grace period to finish, then ends all work.
-func (m *Mover) Close(grace time.Duration) {
-	select {
-	case m.turn <- struct{}{}:
-		defer func() { <-m.turn }()
-	case <-time.After(grace):
-	}
-	m.stop()
-}
+// Close gives the work under the lease the grace period to finish, then ends all work.
+func (m *Mover) Close(grace time.Duration) { m.manager.Close(grace) }
 
-func (m *Mover) reached(step Step) {
-	if m.OnStep != nil {
-		m.OnStep(step)
-	}
-}
-
-// topology reads the nodes without taking the lease.
-func (m *Mover) topology(ctx context.Context) (store.Topology, error) {
-	state, err := m.store.State(ctx, 0)
-	if err == nil && !state.Ready {
-		err = store.ErrRebuilding
-	} else if state.Nodes.Ring() != "" {
-		err = ErrAdopting
-	}
-	return state.Nodes, err
-}
-
-// look opens a connection that must not change keys, and so needs no lease.
-func (m *Mover) look(ctx context.Context, n store.Node) (*node.Conn, error) {
-	return m.dial(ctx, n, m.controlName())
-}
-
-func (m *Mover) controlName() node.Name {
-	return node.Name{Role: node.Control, Generation: m.store.Generation(), Owner: m.Name}
-}
-
-func (m *Mover) dial(ctx context.Context, n store.Node, name node.Name) (*node.Conn, error) {
-	c, err := m.Dialer.Dial(ctx, n.Addr, name)
-	if err != nil {
-		return nil, onNode(n, err)
-	}
-	c.Timeout = max(c.Timeout, bulkTimeout)
-	return c, nil
-}
-
-// visit runs f on a connection of its own to each node, several at a time, and returns each one's error.
-func (m *Mover) visit(ctx context.Context, nodes store.Topology, f func(i int, c *node.Conn) error) []error {
-	errs := make([]error, len(nodes))
-	var group errgroup.Group
-	group.SetLimit(32)
-	for i, n := range nodes {
-		group.Go(func() error {
-			c, err := m.look(ctx, n)
-			if err == nil {
-				defer c.Close()
-				err = onNode(n, f(i, c))
-			}
-			errs[i] = err
-			return nil
-		})
-	}
-	_ = group.Wait()
-	return errs
-}
-
-// reachable returns the nodes that answer, finding out for all of them at once.
-func (t *tenure) reachable(nodes store.Topology) (up store.Topology) {
-	for i, err := range t.visit(t.ctx, nodes, func(int, *node.Conn) error { return nil }) {
-		if err == nil {
-			up = append(up, nodes[i])
+// Recover finishes what a dead or failed mover left: a rebuild, a change of address, or a move.
+func (m *Mover) Recover(ctx context.Context) error {
+	return m.manager.Hold(ctx, func(s *protocol.Session) error {
+		if !s.Ready() {
+			return rebuild.Run(s)
 		}
-	}
-	return up
+		return s.Recover()
+	})
 }
 
-func onNode(n store.Node, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("node %s: %w", n.Name, err)
+// Everywhere runs f on each node in turn, while no key is between two of them.
+func (m *Mover) Everywhere(ctx context.Context, f func(*node.Conn) error) error {
+	return m.manager.Everywhere(ctx, f)
 }
 
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
-	}
+// Add puts an empty node in the pool, or changes a live node's weight or address.
+func (m *Mover) Add(ctx context.Context, n store.Node, o membership.AddOptions) error {
+	return membership.Add(ctx, m.manager, n, o)
 }
 
-// ownKey returns the name of one of the pool's own keys, which clients cannot use.
-func (m *Mover) ownKey(name string) string { return store.KeyPrefix + m.Dialer.Pool + "}:" + name }
+// Caveats returns what cannot move between a server and the pool's nodes of other versions.
+func (m *Mover) Caveats(ctx context.Context, n store.Node) []string {
+	return membership.Caveats(ctx, m.manager.Env, n)
+}
 
-func reserved(key string) bool { return strings.HasPrefix(key, store.KeyPrefix) }
+// Eject gives up the keys of a node that does not answer.
+func (m *Mover) Eject(ctx context.Context, n store.Node) error {
+	return membership.Eject(ctx, m.manager, n)
+}
+
+// Readmit brings back an ejected node, empty.
+func (m *Mover) Readmit(ctx context.Context, n store.Node) error {
+	return membership.Readmit(ctx, m.manager, n)
+}
+
+// Drain empties a node and retires it.
+func (m *Mover) Drain(ctx context.Context, name string, o rebalance.Options, progress report.Progress) (rebalance.Report, error) {
+	return rebalance.Drain(ctx, m.manager, name, o, progress)
+}
+
+// Rebalance moves what is over each node's share to the others.
+func (m *Mover) Rebalance(ctx context.Context, o rebalance.Options, progress report.Progress) (rebalance.Report, error) {
+	return rebalance.Run(ctx, m.manager, o, progress)
+}
+
+// Gather brings keys to one node, and pins them.
+func (m *Mover) Gather(ctx context.Context, r gather.Request) error {
+	return gather.Run(ctx, m.manager, r)
+}
+
+// Move takes a key's unit to the named node, and pins it.
+func (m *Mover) Move(ctx context.Context, key, name string, consent protocol.Consent) error {
+	return gather.MoveKey(ctx, m.manager, key, name, consent)
+}
+
+// Sweep drops the entries that have no key.
+func (m *Mover) Sweep(ctx context.Context, dryRun bool, progress report.Progress) (sweep.Report, error) {
+	return sweep.Run(ctx, m.manager, dryRun, progress)
+}
+
+// Check compares every node with the directory.
+func (m *Mover) Check(ctx context.Context, fix bool, progress report.Progress) (check.Report, error) {
+	return check.Run(ctx, m.manager, fix, progress)
+}
+
+// Clean opens a dirty node to new keys again.
+func (m *Mover) Clean(ctx context.Context, name string) error {
+	return check.Clean(ctx, m.manager, name)
+}
+
+// SealNodes begins the upgrade of a directory that the caller has reason to believe.
+func (m *Mover) SealNodes(ctx context.Context) error {
+	return m.manager.HoldReady(ctx, check.BeginUpgrade)
+}
+
+// Upgrade brings the directory to format 2, or abandons it if it is wrong.
+func (m *Mover) Upgrade(ctx context.Context) error { return check.Upgrade(ctx, m.manager) }
+
+// Resolve keeps the named node's value of a key, and deletes the others.
+func (m *Mover) Resolve(ctx context.Context, key, keep string) error {
+	return conflict.Resolve(ctx, m.manager, key, keep)
+}
+
+// EndConflicts serves again the units whose keys no longer differ.
+func (m *Mover) EndConflicts(ctx context.Context) error { return conflict.MergeAll(ctx, m.manager) }
+
+// Restore serves again the copies that were set aside.
+func (m *Mover) Restore(ctx context.Context, o quarantine.RestoreOptions, progress report.Progress) (quarantine.Report, error) {
+	return quarantine.Restore(ctx, m.manager, o, progress)
+}
+
+// Discard deletes the copies that were set aside.
+func (m *Mover) Discard(ctx context.Context, dryRun bool, progress report.Progress) (quarantine.Report, error) {
+	return quarantine.Discard(ctx, m.manager, dryRun, progress)
+}
+
+// Adopt switches the pool from twemproxy's ring to the directory.
+func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress report.Progress) (adopt.Report, error) {
+	return adopt.Run(ctx, m.manager, dryRun, progress)
+}
+
+//nolint:revive // Each alias is documented where its target is declared.
+type (
+	Options        = env.Options
+	Tuning         = env.Tuning
+	Step           = env.Step
+	Kind           = report.Kind
+	Finding        = report.Finding
+	Findings       = report.Findings
+	Progress       = report.Progress
+	Moving         = report.Moving
+	Tally          = report.Counters
+	Consent        = protocol.Consent
+	AddOptions     = membership.AddOptions
+	MoveOptions    = rebalance.Options
+	MoveReport     = rebalance.Report
+	Gather         = gather.Request
+	Apart          = gather.Refusal
+	SweepReport    = sweep.Report
+	CheckReport    = check.Report
+	RestoreOptions = quarantine.RestoreOptions
+	AsideReport    = quarantine.Report
+	AdoptReport    = adopt.Report
+	Ring           = adopt.Ring
+)
+
+// Constants of the packages below.
+const (
+	Marked, Quiet, Dumped, Copied, Committed, Deleted = env.Marked, env.Quiet, env.Dumped, env.Copied, env.Committed, env.Deleted
+	Listed, SweepMarked, Scanned                      = env.Listed, env.SweepMarked, env.Scanned
+	Orphan, Stray, Duplicate, Conflict, Collision     = report.Orphan, report.Stray, report.Duplicate, report.Conflict, report.Collision
+	Aside, Kept, OffRing, Bystander                   = report.Aside, report.Kept, report.OffRing, report.Bystander
+	Skipped, Oversized, Unavailable                   = report.Skipped, report.Oversized, report.Unavailable
+	DefaultRate, DefaultMaxBytes                      = rebalance.DefaultRate, rebalance.DefaultMaxBytes
+	AsideFlag                                         = keyspace.QuarantineFlag
+)
+
+// Errors and functions of the packages below.
+var (
+	ErrDirty, ErrAdopting, ErrNotEmpty = env.ErrDirty, env.ErrAdopting, membership.ErrNotEmpty
+	Passing                            = env.Transient
+	Relocating                         = protocol.ChangingAddress
+	Flush                              = protocol.Flush
+	LooseTag                           = keyspace.LooseTag
+	NewRing                            = adopt.NewRing
+)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
@@ -180,7 +181,7 @@ func TestRaceAMoverIsDeposedWithPartOfItsBatchMarked(t *testing.T) {
 			rig := proxytest.New(t, 1)
 			var seen atomic.Int32
 			rig.Options.Tuning.OnStep = func(step mover.Step) {
-				if step == mover.HalfDone && seen.Add(1) == nth {
+				if step == env.HalfDone && seen.Add(1) == nth {
 					rig.Directory.Client.HIncrBy(t.Context(), "ideaproxy:{alpha}:meta", "token", 1)
 					rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:lease")
 				}

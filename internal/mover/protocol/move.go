@@ -1,0 +1,191 @@
+package protocol
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
+	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// The limits of a Batch. Commands on its units wait until all of them have moved.
+const (
+	MaxBatchUnits = 2000
+	MaxBatchBytes = 16 << 20 // unless one unit is larger
+)
+
+// Batch is some units to move from one node to another.
+type Batch struct {
+	From, To store.Node
+	Units    []keyspace.Unit // with their entries and sizes
+	List     Lister          // nil if all are plain, so that their keys are known
+	Pin      bool            // pin them, so that a rebalance leaves them
+	Evict    bool            // the destination may evict keys to make room
+	OnMark   func()          // if set, is called just before they are marked
+}
+
+// Lister returns the keys that some marked units have on a node. It is called once nobody can add any.
+type Lister func(c *node.Conn, units map[store.Unit]bool) ([]string, error)
+
+// Move moves a batch, and returns the keys that it copied. A unit whose entry has changed since
+// it was read stays where it is. After an error, [Session.Recover] completes or undoes the move.
+func (s *Session) Move(b Batch) ([]string, error) {
+	m := &move{s: s, Batch: b}
+	// The first step, taking the lease, is what made the session.
+	for _, step := range []struct {
+		run  func() error
+		done env.Step // where a test can stop
+	}{
+		{s.Recover, ""},                   // The journal holds one move, so finish any that an earlier mover left.
+		{m.connect, ""},                   // Get the source's permit, and make sure that the destination is clean.
+		{m.askDestination, ""},            // Is there room, and which format does it read? No client waits yet.
+		{m.mark, env.Marked},              // Write the marks and the journal. Proxies now hold the units' commands back.
+		{m.writePosition, ""},             // The barrier: put the log's position in both nodes' seals,
+		{m.awaitOrFence, ""},              // wait for each proxy to acknowledge it, or kill its connections,
+		{s.Barrier.proveLease, env.Quiet}, // and prove that the lease still stands. Nobody can write the keys now.
+		{m.copyKeys, env.Copied},          // DUMP and PTTL, RESTORE, and WAIT for replicas.
+		{m.commit, env.Committed},         // Up to here a recovery undoes the move. From here on it completes it.
+		{m.deleteOriginals, env.Deleted},  // Delete the old copies.
+	} {
+		if err := step.run(); err != nil {
+			return nil, err
+		}
+		s.Reached(step.done)
+	}
+	return m.keys, s.unmark(m.marks, m.To.ID) // The entries now name the destination, and waiting commands look again.
+}
+
+// move is what the steps of one Move hand on to each other.
+type move struct {
+	Batch
+	s        *Session
+	source   Permit
+	src, dst *node.Conn
+	room     node.Room // the destination's, before the copy
+	journal  *journal
+	marks    []store.Swap // one for each unit; Done if it was marked
+	position uint64       // in the log, of the last marks
+	keys     []string     // those copied
+}
+
+func (m *move) connect() (err error) {
+	if m.source, m.src, err = m.s.PermitNow(m.From); err != nil {
+		return err
+	}
+	if m.To, err = m.s.Current(m.To); err != nil {
+		return err
+	}
+	if err := m.s.InvalidateDrain(m.To); err != nil {
+		return err
+	}
+	err = m.s.Conns.requireClean(m.To)
+	m.dst = m.s.Conns.Opened(m.To)
+	return err
+}
+
+func (m *move) askDestination() (err error) {
+	if m.room, err = m.dst.Room(); err != nil {
+		return env.NodeError(m.To, err)
+	}
+	if err := CheckRoom(m.To, m.room, keyspace.TotalBytes(m.Units), m.Evict); err != nil {
+		return err
+	}
+	_, err = m.s.copier(m.src, m.dst, 0) // the session remembers the answer
+	return env.NodeError(m.To, err)
+}
+
+func (m *move) mark() (err error) {
+	if m.OnMark != nil {
+		m.OnMark()
+	}
+	m.journal = &journal{From: m.From.ID, To: m.To.ID, FromRun: m.src.RunID, ToRun: m.dst.RunID}
+	m.marks = make([]store.Swap, len(m.Units))
+	for i, u := range m.Units {
+		marked := store.Entry{Node: u.Entry.Node, Pinned: u.Entry.Pinned || m.Pin, Mark: store.Moving, Arg: uint64(m.To.ID)}
+		m.marks[i] = store.Swap{Unit: u.ID, Old: u.Entry, New: marked}
+		m.journal.Units = append(m.journal.Units, u.ID)
+		if m.List == nil {
+			m.journal.Keys = append(m.journal.Keys, []byte(u.Keys[0]))
+		}
+	}
+	// The whole journal goes with the first marks, so that there is never a mark which a recovery would miss.
+	unwritten := m.journal.encode()
+	for part := range slices.Chunk(m.marks, CallSize) {
+		if unwritten == nil {
+			m.s.Reached(env.HalfDone)
+		}
+		m.position, err = m.s.apply(store.Update{Swaps: part, Announce: true, Barrier: m.journal.nodes(), Journal: unwritten})
+		if err != nil {
+			return err
+		}
+		unwritten = nil
+	}
+	for i := range m.Units {
+		m.Units[i].Moved = m.marks[i].Done
+	}
+	return nil
+}
+
+// The destination is in the barrier too, because a command on an absent key may go to any node.
+func (m *move) writePosition() error {
+	return m.s.Barrier.writePosition(m.position, m.journal.nodes(), m.journal)
+}
+
+func (m *move) awaitOrFence() error { return m.s.Barrier.awaitOrFence(m.position, m.journal.nodes()) }
+
+func (m *move) copyKeys() error {
+	keys, err := m.journal.markedKeys(m.src, m.marks, m.List)
+	if err != nil {
+		return env.NodeError(m.From, err)
+	}
+	if m.keys, err = m.s.Copy(m.src, m.dst, keys, chunkFor(m.Units)); err != nil {
+		return fmt.Errorf("copying from %s to %s: %w", m.From.Name, m.To.Name, err)
+	}
+	if m.Evict {
+		return nil
+	}
+	return checkEvictions(m.To, m.dst, m.room)
+}
+
+func (m *move) commit() error {
+	m.journal.Committed = true
+	err := m.s.write(store.Update{Journal: m.journal.encode(), Moved: m.keys})
+	if err == nil {
+		m.s.Tally.Moved.Add(int64(len(m.keys)))
+	}
+	return err
+}
+
+// deleteOriginals also takes the move out of the seals: the destination's first, and the source's once its copies are gone.
+func (m *move) deleteOriginals() error {
+	if err := m.s.Seals.advance(m.To, m.position, nil); err != nil {
+		return err
+	}
+	if _, err := m.dst.Do("PING"); err != nil { // a last chance to see that it restarted, and lost the copies
+		return env.NodeError(m.To, err)
+	}
+	if err := m.source.Delete(m.keys); err != nil {
+		return err
+	}
+	return m.s.Seals.advance(m.source.node, m.position, nil)
+}
+
+// unmark gives the marked units to the winner, and clears the journal with the last of them. The losing copies must be gone.
+func (s *Session) unmark(marks []store.Swap, winner uint32) error {
+	swaps := make([]store.Swap, 0, len(marks))
+	for _, mark := range marks {
+		if mark.Done {
+			swaps = append(swaps, store.Swap{Unit: mark.Unit, Old: mark.New, New: store.Entry{Node: winner, Pinned: mark.New.Pinned}})
+		}
+	}
+	last := max(len(swaps)-CallSize, 0)
+	if last > 0 {
+		if err := s.Swap(swaps[:last]); err != nil {
+			return err
+		}
+		s.Reached(env.HalfDone)
+	}
+	return s.write(store.Update{Swaps: swaps[last:], Journal: []byte{}})
+}

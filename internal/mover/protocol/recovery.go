@@ -1,0 +1,230 @@
+package protocol
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
+	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
+	"github.com/ideaproxy/ideaproxy/internal/mover/report"
+	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
+	"github.com/ideaproxy/ideaproxy/store"
+)
+
+// journal is the move in progress. It is stored in the directory.
+type journal struct {
+	From      uint32       `json:"from"`
+	To        uint32       `json:"to"`
+	FromRun   string       `json:"from_run"`
+	ToRun     string       `json:"to_run"`
+	Units     []store.Unit `json:"units"`
+	Keys      [][]byte     `json:"keys"`      // one a unit; none if they must be found by a scan
+	Committed bool         `json:"committed"` // the copies on To win
+}
+
+// journal returns the move in progress, or nil.
+func (l *Lease) journal() (*journal, error) {
+	if len(l.granted.Journal) == 0 {
+		return nil, nil
+	}
+	j := &journal{}
+	if err := json.Unmarshal(l.granted.Journal, j); err != nil {
+		return nil, fmt.Errorf("the directory's journal is damaged; delete the pool's meta key to rebuild: %w", err)
+	}
+	return j, nil
+}
+
+func (j *journal) encode() []byte {
+	text, _ := json.Marshal(j) // numbers and strings cannot fail
+	return text
+}
+
+func (j *journal) nodes() []uint32 { return []uint32{j.From, j.To} }
+
+// forSeal returns the move as a node's seal records it, or nil if there is none that the node has a part in.
+func (j *journal) forSeal(id uint32) *seal.Move {
+	if j == nil || id != j.From && id != j.To {
+		return nil
+	}
+	return seal.NewMove(j.FromRun, j.ToRun, j.Units)
+}
+
+// markedKeys lists the keys of the units that did get marked.
+func (j *journal) markedKeys(c *node.Conn, marks []store.Swap, list Lister) (keys []string, err error) {
+	units := map[store.Unit]bool{}
+	for i, mark := range marks {
+		if mark.Done && j.Keys != nil {
+			keys = append(keys, string(j.Keys[i]))
+		} else if mark.Done {
+			units[mark.Unit] = true
+		}
+	}
+	if len(units) == 0 {
+		return keys, nil
+	}
+	return list(c, units)
+}
+
+// side is one node of a move, with the run id that it had then.
+type side struct {
+	id    uint32
+	runID string
+}
+
+// outcome says whose copies stay: the destination's only if the move was committed, and it is still in the pool.
+func (j *journal) outcome(nodes store.Topology) (winner, loser side) {
+	from, to := side{j.From, j.FromRun}, side{j.To, j.ToRun}
+	if _, live := nodes.ByID(j.To); j.Committed && live {
+		return to, from
+	}
+	return from, to
+}
+
+// Recover finishes any change of address. It then completes the journal's move if it was committed, and undoes it if not.
+func (s *Session) Recover() error {
+	if err := s.FinishAddressChanges(); err != nil {
+		return err
+	}
+	j, err := s.journal()
+	if j == nil {
+		return err
+	}
+	entries, err := s.Store.Peek(s.Ctx, j.Units)
+	if err != nil {
+		return err
+	}
+	marks := make([]store.Swap, len(entries))
+	for i, e := range entries {
+		marks[i] = store.Swap{Unit: j.Units[i], New: e, Done: e.Mark == store.Moving}
+	}
+	winner, loser := j.outcome(s.Nodes())
+	if err := s.removeLosers(j, marks, winner, loser); err != nil {
+		return fmt.Errorf("an interrupted move cannot be settled yet: %w", err)
+	}
+	if err := s.Seals.clearMove(j.nodes()); err != nil {
+		return err
+	}
+	s.Logger.Info("settled an interrupted move", "units", len(j.Units), "completed", winner.id == j.To)
+	return s.unmark(marks, winner.id)
+}
+
+// removeLosers takes the losing copies off their node. Nobody has written to them, or to the winner's, since they were marked.
+func (s *Session) removeLosers(j *journal, marks []store.Swap, winner, loser side) error {
+	n, live := s.Nodes().ByID(loser.id)
+	if !live {
+		return nil
+	}
+	p, c, err := s.PermitNow(n)
+	if err != nil {
+		return err
+	}
+	keys, err := j.markedKeys(c, marks, s.KeysOf)
+	if err != nil {
+		return env.NodeError(n, err)
+	}
+	owner, live := s.Nodes().ByID(winner.id)
+	if !live { // it was dropped from the pool, and its keys with it
+		return p.Delete(keys)
+	}
+	dst, err := s.Conns.Get(owner)
+	switch {
+	case err != nil && !j.Committed && !env.Transient(err):
+		return s.keepForSource(p, c, owner, keys)
+	case err != nil:
+		return err
+	case dst.RunID == winner.runID: // the winner still has its copies
+	case c.RunID != loser.runID: // both have restarted, and either may have the later value
+		if keys, err = p.MergeInto(owner, keys); err != nil {
+			return err
+		}
+		return p.Quarantine(report.Kept, keys)
+	default: // only the winner has restarted, and it may have lost its copies
+		if _, err := s.Copy(c, dst, keys, SmallChunk); err != nil {
+			return err
+		}
+	}
+	return p.Delete(keys)
+}
+
+// keepForSource quarantines the copies of an undone move whose source is down, and may come back
+// without its keys. To wait for it would hold up every other move.
+func (s *Session) keepForSource(p Permit, c *node.Conn, source store.Node, keys []string) error {
+	exist, err := keyspace.Exist(c, keys)
+	if err != nil {
+		return env.NodeError(p.node, err)
+	}
+	var copied []string
+	for i, key := range keys {
+		if exist[i] {
+			copied = append(copied, key)
+		}
+	}
+	if len(copied) > 0 {
+		s.Logger.Warn("the source of an interrupted move is down; if it has lost the batch, `ideaproxy restore --kept` brings back its copies",
+			"node", source.Name, "keys", len(copied))
+	}
+	return p.Quarantine(report.Kept, copied)
+}
+
+// ChangeAddress takes a node's record with its new address. The old server may live on, and a proxy that has not
+// heard may still be writing there. So the node is first closed while the old server is fenced, and then opened at the new one.
+func (s *Session) ChangeAddress(n store.Node) error {
+	old, _ := s.Nodes().Named(n.Name)
+	n.FormerAddr = old.Addr
+	// The directory comes before the seals, or a rebuild could switch to the new server while proxies still use the old.
+	position, err := s.apply(store.Update{Nodes: s.Nodes().With(n), Barrier: []uint32{n.ID}})
+	if err != nil {
+		return err
+	}
+	if err := s.Barrier.awaitOrFence(position, nil); err != nil { // so that commands in flight may finish
+		return err
+	}
+	return s.FinishAddressChanges()
+}
+
+// ChangingAddress reports whether a change of address is unfinished.
+func ChangingAddress(nodes store.Topology) bool {
+	return slices.ContainsFunc(nodes, func(n store.Node) bool { return n.FormerAddr != "" })
+}
+
+// FinishAddressChanges fences the old servers and opens the nodes, whichever mover closed them.
+func (s *Session) FinishAddressChanges() error {
+	if !ChangingAddress(s.Nodes()) {
+		return nil
+	}
+	nodes := slices.Clone(s.Nodes())
+	var former store.Topology
+	for i, n := range nodes {
+		if n.FormerAddr != "" {
+			n.Addr = n.FormerAddr
+			former = append(former, n)
+			nodes[i].FormerAddr = ""
+		}
+	}
+	// An old server that lives on gets the topology too, so that a config which still lists it leads to the new one.
+	s.Seals.Publish(nodes, slices.Concat(s.Barrier.fenceFormer(former), nodes.Live()))
+	return s.Barrier.Announce(nodes)
+}
+
+// fenceFormer kills the proxies' connections at old addresses, and returns those that still have our seal.
+// One that does not answer is most likely dead, which is why the address was changed.
+func (b *Barrier) fenceFormer(former store.Topology) (sealed store.Topology) {
+	seals := make([]seal.Seal, len(former))
+	errs := b.env.VisitAll(b.lease.Ctx, former, func(i int, c *node.Conn) error {
+		err := c.Fence(func(name node.Name) bool { return name.Role == node.Data && b.env.Omit != env.OmitFormerFence })
+		if err == nil {
+			seals[i], _ = seal.Read(c)
+		}
+		return err
+	})
+	for i, n := range former {
+		if errs[i] != nil {
+			b.env.Logger.Warn("a node's old server could not be fenced; make sure that it stays down", "addr", n.Addr, "cause", errs[i])
+		} else if o := seals[i].Owner; o != nil && o.Generation == b.env.Store.Generation() && o.Node == n.Name {
+			sealed = append(sealed, n)
+		}
+	}
+	return sealed
+}
