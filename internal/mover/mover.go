@@ -161,7 +161,7 @@ type (
 	Ring           = adopt.Ring
 )
 
-// Constants of the packages below.
+//nolint:revive // Aliases of constants, a line for each family.
 const (
 	Marked, Quiet, Dumped, Copied, Committed, Deleted = env.Marked, env.Quiet, env.Dumped, env.Copied, env.Committed, env.Deleted
 	Listed, SweepMarked, Scanned                      = env.Listed, env.SweepMarked, env.Scanned
@@ -172,7 +172,7 @@ const (
 	AsideFlag                                         = keyspace.QuarantineFlag
 )
 
-// Errors and functions of the packages below.
+//nolint:revive // Aliases of errors and functions.
 var (
 	ErrDirty, ErrAdopting, ErrNotEmpty = env.ErrDirty, env.ErrAdopting, membership.ErrNotEmpty
 	Passing                            = env.Transient
