@@ -143,7 +143,7 @@ func (x *interruption) wake() {
 	x.t.Helper()
 	if x.trap.Signal == syscall.SIGSTOP {
 		x.victim.resume()
-		// A rebuild has no job to wait for, but a proxy's tenures take turns, and an add needs one.
+		// A rebuild has no job to wait for, but a mover's sessions take turns, and an add needs one.
 		if x.job == nil {
 			x.job = x.victim.begin(Job{Verb: "add", Node: x.servers[0]}, &Outcome{})
 		}

@@ -48,6 +48,6 @@ func planRevival(w *world, a *actor, revive func(*actor, *mover.Mover) (bool, er
 		}
 		return err
 	}
-	planted := []string{"ideaproxy:{}:kept:1:" + revived, revivedValue, mover.AsideFlag, ""}
+	planted := []string{"ideaproxy:{}:kept:1:" + revived, revivedValue, mover.QuarantineFlag, ""}
 	return job{run: run}, w.servers.named[asideOn].Client.MSet(w.ctx, planted).Err()
 }

@@ -179,7 +179,7 @@ func (r *run) perform(which string, j job, patient bool) {
 	var err error
 	_ = retry(r.ctx, func() error {
 		err = j.run()
-		if patient && mover.Passing(err) {
+		if patient && mover.Transient(err) {
 			return err
 		}
 		return nil

@@ -146,13 +146,13 @@ type (
 	Findings       = report.Findings
 	Progress       = report.Progress
 	Moving         = report.Moving
-	Tally          = report.Counters
+	Counters       = report.Counters
 	Consent        = protocol.Consent
 	AddOptions     = membership.AddOptions
 	MoveOptions    = rebalance.Options
 	MoveReport     = rebalance.Report
-	Gather         = gather.Request
-	Apart          = gather.Refusal
+	GatherRequest  = gather.Request
+	GatherRefusal  = gather.Refusal
 	SweepReport    = sweep.Report
 	CheckReport    = check.Report
 	RestoreOptions = quarantine.RestoreOptions
@@ -169,14 +169,14 @@ const (
 	Aside, Kept, OffRing, Bystander                   = report.Aside, report.Kept, report.OffRing, report.Bystander
 	Skipped, Oversized, Unavailable                   = report.Skipped, report.Oversized, report.Unavailable
 	DefaultRate, DefaultMaxBytes                      = rebalance.DefaultRate, rebalance.DefaultMaxBytes
-	AsideFlag                                         = keyspace.QuarantineFlag
+	QuarantineFlag                                    = keyspace.QuarantineFlag
 )
 
 //nolint:revive // Aliases of errors and functions.
 var (
 	ErrDirty, ErrAdopting, ErrNotEmpty = env.ErrDirty, env.ErrAdopting, membership.ErrNotEmpty
-	Passing                            = env.Transient
-	Relocating                         = protocol.ChangingAddress
+	Transient                          = env.Transient
+	ChangingAddress                    = protocol.ChangingAddress
 	Flush                              = protocol.Flush
 	LooseTag                           = keyspace.LooseTag
 	NewRing                            = adopt.NewRing

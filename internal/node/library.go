@@ -1,34 +1,49 @@
 package node
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/ideaproxy/ideaproxy/internal/resp"
+)
 
 // SealPrefix starts the names of the function libraries that hold a pool's seal.
 // They are the proxy's own, and clients neither see nor change them.
 const SealPrefix = "ideaproxy_seal_"
 
+// IsSealName reports whether a library's or a function's name is one of the proxy's own. It ignores case, as FCALL does.
+func IsSealName(name string) bool {
+	return len(name) >= len(SealPrefix) && strings.EqualFold(name[:len(SealPrefix)], SealPrefix)
+}
+
 // Library is a function library, as FUNCTION LIST gives it.
 type Library struct {
-	Name, Code string
+	Name, Engine, Code string
+	Functions          []string
 }
 
 // IsSeal reports whether the library is part of some pool's seal.
-func (l Library) IsSeal() bool { return strings.HasPrefix(l.Name, SealPrefix) }
+func (l Library) IsSeal() bool { return IsSealName(l.Name) }
 
 // Libraries returns the node's libraries whose names match a glob.
 func (c *Conn) Libraries(pattern string) ([]Library, error) {
 	list, err := c.Do("FUNCTION", "LIST", "LIBRARYNAME", pattern, "WITHCODE")
-	libraries := make([]Library, len(list.Elems))
-	for i, entry := range list.Elems {
-		for at := 1; at < len(entry.Elems); at += 2 {
-			switch value := string(entry.Elems[at].Text); string(entry.Elems[at-1].Text) {
-			case "library_name":
-				libraries[i].Name = value
-			case "library_code":
-				libraries[i].Code = value
-			}
+	return ParseLibraries(list), err
+}
+
+// ParseLibraries reads a reply to FUNCTION LIST WITHCODE.
+func ParseLibraries(list resp.Value) (libraries []Library) {
+	for _, entry := range list.Elems {
+		library := Library{
+			Name:   string(entry.Field("library_name").Text),
+			Engine: string(entry.Field("engine").Text),
+			Code:   string(entry.Field("library_code").Text),
 		}
+		for _, function := range entry.Field("functions").Elems {
+			library.Functions = append(library.Functions, string(function.Field("name").Text))
+		}
+		libraries = append(libraries, library)
 	}
-	return libraries, err
+	return libraries
 }
 
 // LoadLibrary loads a library, in place of any that has its name.

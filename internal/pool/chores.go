@@ -91,7 +91,7 @@ func (c *chores) inTurn(v *View, chore string, rest time.Duration, f func() erro
 
 // recover rebuilds a new generation, or finishes what a dead mover began.
 func (c *chores) recover(v *View) error {
-	if !v.unattended && !mover.Relocating(v.topology) {
+	if !v.unattended && !mover.ChangingAddress(v.topology) {
 		return nil
 	}
 	if !v.built { // a rebuild that has run for a second was not refused again

@@ -42,10 +42,10 @@ func (p *Pool) Counters() Counters {
 	c := p.resolver.counters.Counters
 	p.resolver.counters.mu.Unlock()
 	c.Placements, c.Rounds = p.nodes.balancer.Effort()
-	c.Moved = p.tracker.tally.Moved.Load()
-	c.Gathers = p.tracker.tally.Gathers.Load()
-	c.Fences = p.tracker.tally.Fences.Load()
-	c.Swept = p.tracker.tally.Swept.Load()
+	c.Moved = p.tracker.moverCounters.Moved.Load()
+	c.Gathers = p.tracker.moverCounters.Gathers.Load()
+	c.Fences = p.tracker.moverCounters.Fences.Load()
+	c.Swept = p.tracker.moverCounters.Swept.Load()
 	return c
 }
 

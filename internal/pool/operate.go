@@ -52,14 +52,14 @@ func (p *Pool) WhenReady(ctx context.Context, f func(*View) error) error {
 		if err == nil && !v.Ready { // it became ready just now
 			continue
 		}
-		if !mover.Passing(err) || time.Now().After(deadline) || !wakeup.Sleep(ctx, 20*time.Millisecond, nil) {
+		if !mover.Transient(err) || time.Now().After(deadline) || !wakeup.Sleep(ctx, 20*time.Millisecond, nil) {
 			return err
 		}
 	}
 }
 
 // Gather brings keys to one node.
-func (p *Pool) Gather(ctx context.Context, g mover.Gather) error {
+func (p *Pool) Gather(ctx context.Context, g mover.GatherRequest) error {
 	g.MaxBytes = int64(p.Config.GatherMaxBytes)
 	g.KeepTags = p.looseTags.Load()
 	return p.WhenReady(ctx, func(v *View) error { return v.Mover.Gather(ctx, g) })

@@ -28,10 +28,10 @@ type tracker struct {
 	barriers *barriers
 	outcome  *trust.Outcome
 
-	tally      mover.Tally // of all the movers that it has made
-	failure    atomic.Pointer[error]
-	reconciled atomic.Bool // the config's servers have been offered to the topology
-	former     []string    // generations that the directory has lost; guarded by views.replacing
+	moverCounters mover.Counters // of all the movers that it has made
+	failure       atomic.Pointer[error]
+	reconciled    atomic.Bool // the config's servers have been offered to the topology
+	former        []string    // generations that the directory has lost; guarded by views.replacing
 }
 
 func (t *tracker) run() {
@@ -181,7 +181,7 @@ func (t *tracker) layOut(old *Layout, s *store.Store, topology store.Topology, r
 		}
 		l.Mover = mover.New(s, mover.Options{
 			Name: t.name, Naming: t.Naming, Dialer: t.dialer, Bytes: t.Config.BalanceBytes, Logger: t.Log, Tuning: t.tuning,
-			CacheKeys: t.Config.CacheKeys, Tally: &t.tally, Reporter: &progress{settings: t.settings}, Identity: t.identity, Former: t.former,
+			CacheKeys: t.Config.CacheKeys, Counters: &t.moverCounters, Reporter: &progress{settings: t.settings}, Identity: t.identity, Former: t.former,
 		})
 	}
 	t.nodes.fill(old, l, topology.Live())

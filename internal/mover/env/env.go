@@ -15,6 +15,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
+	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -31,7 +32,7 @@ type Options struct {
 	Bytes     bool     // balance bytes rather than keys
 	CacheKeys int      // bounds the memory of a rebuild or an adoption
 	Logger    *slog.Logger
-	Tally     *report.Counters
+	Counters  *report.Counters
 	Reporter  report.Reporter
 	Tuning
 }
@@ -202,20 +203,11 @@ func NodeError(n store.Node, err error) error {
 	return fmt.Errorf("node %s: %w", n.Name, err)
 }
 
-// Sleep waits for d, unless ctx ends first.
-func Sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(d):
-		return nil
-	}
-}
-
 // Backoff sleeps between the polls of a wait that began at start, longer as the wait grows.
 // In the first millisecond it does not sleep, since the shortest sleep takes about that long.
 func Backoff(ctx context.Context, start time.Time) error {
-	return Sleep(ctx, min((time.Since(start)-time.Millisecond)/4, 20*time.Millisecond))
+	wakeup.Sleep(ctx, min((time.Since(start)-time.Millisecond)/4, 20*time.Millisecond), nil)
+	return ctx.Err()
 }
 
 // Tuning holds what only tests change. The zero value is right.

@@ -109,7 +109,7 @@ func join(s *protocol.Session, holders []*holder, r Request) error {
 			}
 		}
 	}
-	s.Tally.Gathers.Add(1)
+	s.Counters.Gathers.Add(1)
 	var pins []store.Swap
 	for _, u := range to.units {
 		if !u.Entry.Pinned {

@@ -179,7 +179,8 @@ func Readmit(ctx context.Context, m *protocol.Manager, n store.Node) error {
 		return err
 	}
 	return m.HoldReady(ctx, func(s *protocol.Session) error {
-		if n, _ = s.Nodes().Named(n.Name); n.State != store.Ejected {
+		n, _ = s.Nodes().Named(n.Name)
+		if n.State != store.Ejected {
 			return nil
 		}
 		c, err := s.Conns.Get(n)

@@ -156,7 +156,7 @@ func (b *Barrier) fence(proxies []store.Proxy, needed []uint32) error {
 		}
 	}
 	for _, p := range proxies {
-		b.env.Tally.Fences.Add(1)
+		b.env.Counters.Fences.Add(1)
 		b.env.Logger.Warn("fenced a silent proxy", "proxy", p.Name, "nodes", len(done))
 		if len(done) < len(live) {
 			b.fenced[p] = done

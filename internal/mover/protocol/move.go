@@ -153,7 +153,7 @@ func (m *move) commit() error {
 	m.journal.Committed = true
 	err := m.s.write(store.Update{Journal: m.journal.encode(), Moved: m.keys})
 	if err == nil {
-		m.s.Tally.Moved.Add(int64(len(m.keys)))
+		m.s.Counters.Moved.Add(int64(len(m.keys)))
 	}
 	return err
 }

@@ -213,7 +213,8 @@ func Flush(c *node.Conn, options ...string) error {
 		if len(page.Elems[1].Elems) > 0 {
 			return keyspace.Cursor{Conn: c, Match: "*"}.Each(func(keys []string) error { return unlink(c, slices.DeleteFunc(keys, isDirectoryKey)) })
 		}
-		if position = string(page.Elems[0].Text); position == "0" {
+		position = string(page.Elems[0].Text)
+		if position == "0" {
 			_, err = c.Do(append([]string{"FLUSHDB"}, options...)...)
 			return err
 		}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -84,7 +85,7 @@ func (m *Manager) Hold(ctx context.Context, f func(*Session) error) error {
 	s.Barrier = &Barrier{env: m.Env, lease: s.Lease, seals: s.Seals, fenced: m.fenced}
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
-		for env.Sleep(held, m.LeaseTTL/4) == nil {
+		for wakeup.Sleep(held, m.LeaseTTL/4, nil) {
 			_ = granted.Renew(held) // if it lapses, the next write is refused
 		}
 	})

@@ -212,7 +212,8 @@ func (j *job) drain(n store.Node) error {
 		if err != nil {
 			return err
 		}
-		if n, _ = nodes.Named(n.Name); n.State != store.Draining {
+		n, _ = nodes.Named(n.Name)
+		if n.State != store.Draining {
 			return fmt.Errorf("node %s became %s during the drain", n.Name, n.State)
 		}
 		found, err := j.sendEntries(n)

@@ -15,6 +15,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -208,5 +209,6 @@ func (j *job) moveBatch(b protocol.Batch, to *Share) error {
 	j.m.Reporter.Report(status)
 	j.progress("moving "+j.result.Measure, status.Done, status.Total)
 	due := j.started.Add(time.Duration(float64(j.result.Moved) / float64(j.Rate) * float64(time.Second)))
-	return env.Sleep(j.ctx, time.Until(due))
+	wakeup.Sleep(j.ctx, time.Until(due), nil)
+	return j.ctx.Err()
 }

@@ -76,7 +76,7 @@ func Run(ctx context.Context, m *protocol.Manager, dryRun bool, progress report.
 	if err == nil && w.Counts[report.Unavailable] == 0 {
 		_, err = w.conflicts.Merge(ctx, m)
 	}
-	m.Tally.Swept.Add(w.Dropped)
+	m.Counters.Swept.Add(w.Dropped)
 	return w.Report, err
 }
 

@@ -79,7 +79,7 @@ func (s *gathers) start(c *client.Client, keys [][]byte, prefer *backend.Conn) *
 	case g.tries > maxGathers:
 		return hold.Refuse("TRYAGAIN the keys keep being moved apart")
 	}
-	request := mover.Gather{Keys: command.Strings(keys), Then: func() { g.awaitSending(c) }}
+	request := mover.GatherRequest{Keys: command.Strings(keys), Then: func() { g.awaitSending(c) }}
 	if prefer != nil {
 		request.Prefer = prefer.Node().ID
 	}
@@ -91,7 +91,7 @@ func (s *gathers) start(c *client.Client, keys [][]byte, prefer *backend.Conn) *
 			return nil // awaitSending has resumed the client
 		}
 		h := hold.Refuse("ERR cannot bring the keys together: " + err.Error())
-		if apart, ok := errors.AsType[mover.Apart](err); ok {
+		if apart, ok := errors.AsType[mover.GatherRefusal](err); ok {
 			h = hold.Refuse("CROSSSLOT " + string(apart))
 		}
 		return func() *hold.Reason { return h }

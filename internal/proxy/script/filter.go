@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/hold"
@@ -53,7 +54,7 @@ func listWithoutSeals(reply []byte) []byte {
 		var entry []byte
 		entry, rest = resp.Cut(rest)
 		library, _ := resp.Decode(entry)
-		if !IsSealName(string(command.Field(library, "library_name").Text)) {
+		if !node.IsSealName(string(library.Field("library_name").Text)) {
 			kept = append(kept, entry...)
 			count++
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/command/reach"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 )
 
@@ -19,7 +20,7 @@ const functionsTTL = 100 * time.Millisecond
 // functionSet is the clients' libraries as a node had them at one time. It is never changed.
 type functionSet struct {
 	asked     time.Time
-	libraries []Library
+	libraries []node.Library
 	byName    map[string]*reach.Reach // in lower case, and as registered
 }
 
@@ -67,8 +68,8 @@ func (f *functionCache) read(ctx context.Context, p *pool.Pool, function string)
 }
 
 // reachesOf reads a library's code, unless the set has the same already.
-func (s *functionSet) reachesOf(library Library) []*reach.Reach {
-	if s != nil && slices.ContainsFunc(s.libraries, func(old Library) bool { return old.Code == library.Code }) {
+func (s *functionSet) reachesOf(library node.Library) []*reach.Reach {
+	if s != nil && slices.ContainsFunc(s.libraries, func(old node.Library) bool { return old.Code == library.Code }) {
 		var reaches []*reach.Reach
 		for _, name := range library.Functions {
 			reaches = append(reaches, s.byName[name])

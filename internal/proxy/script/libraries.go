@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
@@ -16,45 +15,20 @@ import (
 
 var errSealName = errors.New("names of libraries and functions that start with " + node.SealPrefix + " are reserved for the proxy")
 
-// IsSealName reports whether a library's or a function's name is one of the proxy's own.
-// It ignores case, as FCALL does.
-func IsSealName(name string) bool {
-	return len(name) >= len(node.SealPrefix) && strings.EqualFold(name[:len(node.SealPrefix)], node.SealPrefix)
-}
-
-// Library is a function library of the pool's clients.
-type Library struct {
-	Name, Engine, Code string
-	Functions          []string
-}
-
-func (l Library) registers(function string) bool {
+func registers(l node.Library, function string) bool {
 	return slices.ContainsFunc(l.Functions, func(name string) bool { return strings.EqualFold(name, function) })
 }
 
-func (l Library) in(libraries []Library) bool {
-	return slices.ContainsFunc(libraries, func(other Library) bool { return other.Code == l.Code })
+func contains(libraries []node.Library, l node.Library) bool {
+	return slices.ContainsFunc(libraries, func(other node.Library) bool { return other.Code == l.Code })
 }
 
 // clientLibraries reads a reply to FUNCTION LIST WITHCODE, and leaves out the seals.
-func clientLibraries(list resp.Value) (libraries []Library) {
-	for _, entry := range list.Elems {
-		library := Library{
-			Name:   string(command.Field(entry, "library_name").Text),
-			Engine: string(command.Field(entry, "engine").Text),
-			Code:   string(command.Field(entry, "library_code").Text),
-		}
-		for _, function := range command.Field(entry, "functions").Elems {
-			library.Functions = append(library.Functions, string(command.Field(function, "name").Text))
-		}
-		if !IsSealName(library.Name) {
-			libraries = append(libraries, library)
-		}
-	}
-	return libraries
+func clientLibraries(list resp.Value) []node.Library {
+	return slices.DeleteFunc(node.ParseLibraries(list), node.Library.IsSeal)
 }
 
-func librariesOn(c *node.Conn) ([]Library, error) {
+func librariesOn(c *node.Conn) ([]node.Library, error) {
 	list, err := c.Do("FUNCTION", "LIST", "WITHCODE")
 	return clientLibraries(list), err
 }
@@ -64,12 +38,12 @@ const askNextAfter = 50 * time.Millisecond
 
 // listing is one node's answer to a read of the libraries.
 type listing struct {
-	libraries []Library
+	libraries []node.Library
 	err       error
 }
 
 // readLibraries returns the clients' libraries on one node: the first that has the function, if one is named and any has.
-func readLibraries(ctx context.Context, p *pool.Pool, function string) ([]Library, error) {
+func readLibraries(ctx context.Context, p *pool.Pool, function string) ([]node.Library, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	unasked := cleanFirst(p.View())
@@ -89,7 +63,7 @@ func readLibraries(ctx context.Context, p *pool.Pool, function string) ([]Librar
 		case <-slow:
 		case answer := <-answers:
 			due--
-			has := slices.ContainsFunc(answer.libraries, func(l Library) bool { return l.registers(function) })
+			has := slices.ContainsFunc(answer.libraries, func(l node.Library) bool { return registers(l, function) })
 			if answer.err == nil && (has || function == "") {
 				return answer.libraries, nil
 			}
@@ -128,10 +102,10 @@ func loadLibrary(ctx context.Context, p *pool.Pool, args []string) (string, erro
 	if err != nil {
 		return "", err
 	}
-	if IsSealName(name) {
+	if node.IsSealName(name) {
 		return "", errSealName
 	}
-	return name, changeLibraries(ctx, p, func(c *node.Conn, _ []Library) error {
+	return name, changeLibraries(ctx, p, func(c *node.Conn, _ []node.Library) error {
 		_, err := c.Do(args...)
 		return err
 	})
@@ -139,7 +113,7 @@ func loadLibrary(ctx context.Context, p *pool.Pool, args []string) (string, erro
 
 // deleteLibrary is FUNCTION DELETE.
 func deleteLibrary(ctx context.Context, p *pool.Pool, name string) error {
-	if IsSealName(name) {
+	if node.IsSealName(name) {
 		return node.Error("ERR Library not found")
 	}
 	return runEverywhere(ctx, p, "FUNCTION", "DELETE", name)
@@ -161,10 +135,10 @@ func restoreLibraries(ctx context.Context, p *pool.Pool, payload, policy string)
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(dumped, func(l dumpedLibrary) bool { return IsSealName(l.name) }) {
+	if slices.ContainsFunc(dumped, func(l dumpedLibrary) bool { return node.IsSealName(l.name) }) {
 		return errSealName
 	}
-	return changeLibraries(ctx, p, func(c *node.Conn, before []Library) error {
+	return changeLibraries(ctx, p, func(c *node.Conn, before []node.Library) error {
 		if policy == "flush" {
 			return restoreInstead(c, before, payload, dumped)
 		}
@@ -174,13 +148,13 @@ func restoreLibraries(ctx context.Context, p *pool.Pool, payload, policy string)
 }
 
 // restoreInstead restores a payload in place of the old libraries. It deletes none before the node has checked the payload.
-func restoreInstead(c *node.Conn, old []Library, payload string, dumped []dumpedLibrary) error {
+func restoreInstead(c *node.Conn, old []node.Library, payload string, dumped []dumpedLibrary) error {
 	_, err := c.Do("FUNCTION", "RESTORE", payload, "REPLACE")
 	clash := node.IsReply(err) && strings.HasSuffix(err.Error(), "already exists")
 	if err != nil && !clash {
 		return err
 	}
-	unwanted := slices.DeleteFunc(slices.Clone(old), func(l Library) bool {
+	unwanted := slices.DeleteFunc(slices.Clone(old), func(l node.Library) bool {
 		return slices.ContainsFunc(dumped, func(d dumpedLibrary) bool { return d.name == l.Name })
 	})
 	if err := deleteLibraries(c, unwanted); err != nil || !clash {
@@ -196,7 +170,7 @@ func restoreInstead(c *node.Conn, old []Library, payload string, dumped []dumped
 
 // changeLibraries runs a change on every node. A function's name is known only once
 // its library has run, so a change that brings a reserved one is undone, on the first node.
-func changeLibraries(ctx context.Context, p *pool.Pool, change func(c *node.Conn, before []Library) error) error {
+func changeLibraries(ctx context.Context, p *pool.Pool, change func(c *node.Conn, before []node.Library) error) error {
 	reserved, err := pool.Everywhere(ctx, p, func(reserved *bool, c *node.Conn) error {
 		if *reserved {
 			return nil
@@ -209,8 +183,8 @@ func changeLibraries(ctx context.Context, p *pool.Pool, change func(c *node.Conn
 			return err
 		}
 		after, err := librariesOn(c)
-		*reserved = slices.ContainsFunc(after, func(l Library) bool {
-			return slices.ContainsFunc(l.Functions, IsSealName) && !l.in(before)
+		*reserved = slices.ContainsFunc(after, func(l node.Library) bool {
+			return slices.ContainsFunc(l.Functions, node.IsSealName) && !contains(before, l)
 		})
 		if *reserved {
 			return revertLibraries(c, before)
@@ -223,7 +197,7 @@ func changeLibraries(ctx context.Context, p *pool.Pool, change func(c *node.Conn
 	return err
 }
 
-func deleteLibraries(c *node.Conn, libraries []Library) error {
+func deleteLibraries(c *node.Conn, libraries []node.Library) error {
 	for _, library := range libraries {
 		c.Send("FUNCTION", "DELETE", library.Name)
 	}
@@ -232,17 +206,17 @@ func deleteLibraries(c *node.Conn, libraries []Library) error {
 }
 
 // revertLibraries makes a node's libraries what they were.
-func revertLibraries(c *node.Conn, before []Library) error {
+func revertLibraries(c *node.Conn, before []node.Library) error {
 	now, err := librariesOn(c)
 	if err != nil {
 		return err
 	}
-	added := slices.DeleteFunc(slices.Clone(now), func(l Library) bool { return l.in(before) })
+	added := slices.DeleteFunc(slices.Clone(now), func(l node.Library) bool { return contains(before, l) })
 	if err := deleteLibraries(c, added); err != nil {
 		return err
 	}
 	for _, library := range before {
-		if !library.in(now) {
+		if !contains(now, library) {
 			err = errors.Join(err, c.LoadLibrary(library.Code))
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"hash/crc64"
 	"strings"
 
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
@@ -67,7 +68,7 @@ func withoutSeals(payload []byte) ([]byte, error) {
 	}
 	var kept []byte
 	for _, library := range libraries {
-		if !IsSealName(library.name) {
+		if !node.IsSealName(library.name) {
 			kept = append(kept, library.encoded...)
 		}
 	}

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 	"testing"
+
+	"github.com/ideaproxy/ideaproxy/internal/node"
 )
 
 func FuzzAPayloadWithoutSealsHasNone(f *testing.F) {
@@ -23,7 +25,7 @@ func FuzzAPayloadWithoutSealsHasNone(f *testing.F) {
 			t.Fatal(err)
 		}
 		for _, library := range libraries {
-			if IsSealName(library.name) {
+			if node.IsSealName(library.name) {
 				t.Errorf("%s is left", library.name)
 			}
 		}

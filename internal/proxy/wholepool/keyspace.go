@@ -47,7 +47,7 @@ func sizeOf(p *pool.Pool, c *node.Conn) (int64, error) {
 		local size = redis.call('DBSIZE')
 		if redis.call('EXISTS', KEYS[1], KEYS[2]) == 0 then return size end
 		return size - #redis.call('KEYS', ARGV[1])`,
-		"2", store.KeyPrefix+p.Config.Name+"}:meta", mover.AsideFlag, store.KeyPrefix+"*")
+		"2", store.KeyPrefix+p.Config.Name+"}:meta", mover.QuarantineFlag, store.KeyPrefix+"*")
 	return size.Int, err
 }
 
