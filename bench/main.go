@@ -1,4 +1,5 @@
 // Bench measures ideaproxy beside its peers. Run `go run ./bench --help`.
+// It owns the root command only, and no part of the product may import its packages.
 package main
 
 import (
@@ -21,7 +22,8 @@ func main() {
 	root.AddCommand(proxy.Command(), balance.Command(), vms.Command())
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := root.ExecuteContext(ctx)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}

@@ -114,7 +114,7 @@ func TestCircleIsTwemproxys(t *testing.T) {
 }
 
 func TestSizesHaveMeanOne(t *testing.T) {
-	for law := range sizeLaws {
+	for law := range sizeDistributions {
 		w, total := syntheticWork(200_000, law, 1), 0.0
 		for i := range w.keys {
 			total += w.size(i)

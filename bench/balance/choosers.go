@@ -20,45 +20,45 @@ func newIdea(e router.Estimator) func([]node, float64) chooser {
 	}
 }
 
-// A ledger holds the loads for the rivals that choose by load.
-type ledger struct {
+// A loadTable holds the loads for the rivals that choose by load.
+type loadTable struct {
 	loads, shares []float64 // a share is a fraction of the total weight
 	total         float64
-	tickets       []int32 // each node, once for each unit of its weight
+	slots         []int32 // each node, once for each unit of its weight
 }
 
-func newLedger(nodes []node) ledger {
-	l, weight := ledger{loads: make([]float64, len(nodes))}, totalWeight(nodes)
+func newLoadTable(nodes []node) loadTable {
+	l, weight := loadTable{loads: make([]float64, len(nodes))}, totalWeight(nodes)
 	for i, n := range nodes {
 		l.shares = append(l.shares, float64(n.weight)/float64(weight))
 		for range n.weight {
-			l.tickets = append(l.tickets, int32(i))
+			l.slots = append(l.slots, int32(i))
 		}
 	}
 	return l
 }
 
-func (l *ledger) Load(node int) float64 { return l.loads[node] }
+func (l *loadTable) Load(node int) float64 { return l.loads[node] }
 
-func (l *ledger) SetLoad(node int, load float64) {
+func (l *loadTable) SetLoad(node int, load float64) {
 	l.total += load - l.loads[node]
 	l.loads[node] = load
 }
 
 // draw takes a node, by weight, from a key's own random sequence.
-func (l *ledger) draw(sequence *rand.PCG) int {
-	return int(l.tickets[sequence.Uint64()>>32*uint64(len(l.tickets))>>32])
+func (l *loadTable) draw(sequence *rand.PCG) int {
+	return int(l.slots[sequence.Uint64()>>32*uint64(len(l.slots))>>32])
 }
 
-func (l *ledger) put(node, probes int, size float64) (router.Placement, bool) {
+func (l *loadTable) put(node, probes int, size float64) (router.Placement, bool) {
 	l.SetLoad(node, l.loads[node]+size)
 	return router.Placement{Node: node, Probes: probes}, true
 }
 
 // greedy is Greedy[2] of Azar et al.: the less loaded of two distinct nodes.
-type greedy struct{ ledger }
+type greedy struct{ loadTable }
 
-func newGreedy(nodes []node, _ float64) chooser { return &greedy{newLedger(nodes)} }
+func newGreedy(nodes []node, _ float64) chooser { return &greedy{newLoadTable(nodes)} }
 
 func (g *greedy) Place(key uint64, size float64) (router.Placement, bool) {
 	sequence := rand.NewPCG(key, key)
@@ -75,12 +75,12 @@ func (g *greedy) Place(key uint64, size float64) (router.Placement, bool) {
 // adaptive is the rule of Berenbrink et al. (2013): the i-th key draws until a
 // node is under i/n + 1. With sizes, the 1 is a key of the mean size.
 type adaptive struct {
-	ledger
+	loadTable
 	slack float64
 }
 
 func newAdaptive(nodes []node, meanSize float64) chooser {
-	return &adaptive{newLedger(nodes), meanSize}
+	return &adaptive{newLoadTable(nodes), meanSize}
 }
 
 func (a *adaptive) Place(key uint64, size float64) (router.Placement, bool) {
@@ -95,11 +95,13 @@ func (a *adaptive) Place(key uint64, size float64) (router.Placement, bool) {
 // bounded is consistent hashing with bounded loads, of Mirrokni et al.: a key
 // walks the circle to the first node under 1.25 times its share.
 type bounded struct {
-	ledger
+	loadTable
 	circle circle
 }
 
-func newBounded(nodes []node, _ float64) chooser { return &bounded{newLedger(nodes), newCircle(nodes)} }
+func newBounded(nodes []node, _ float64) chooser {
+	return &bounded{newLoadTable(nodes), newCircle(nodes)}
+}
 
 func (b *bounded) Place(key uint64, size float64) (router.Placement, bool) {
 	at := b.circle.find(uint32(key))

@@ -1,9 +1,8 @@
-// Package balance measures how level IDEA and its rivals keep a pool, and what
-// each costs.
+// Package balance owns `bench balance`, which measures how level IDEA and its rivals
+// keep a pool, and what each costs. It is a simulation, and touches no network or Redis.
 package balance
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -74,7 +73,7 @@ func (o *options) check() error {
 		*list = slices.Compact(slices.Sorted(slices.Values(*list)))
 	}
 	switch {
-	case sizeLaws[o.sizes] == nil:
+	case sizeDistributions[o.sizes] == nil:
 		return fmt.Errorf("--sizes %q: want unit, uniform or heavy", o.sizes)
 	case formats[o.format] == nil:
 		return fmt.Errorf("--format %q: want table, csv or json", o.format)
@@ -131,11 +130,7 @@ func (o *options) run(ctx context.Context, stdout, stderr io.Writer) error {
 	if err := formats[o.format](stdout, results); err != nil || o.plot == "" {
 		return err
 	}
-	var svg bytes.Buffer
-	if err := writePlot(&svg, results, o.title(results[0]), o.swept()[0]); err != nil {
-		return err
-	}
-	return os.WriteFile(o.plot, svg.Bytes(), 0o644)
+	return savePlot(o.plot, results, o.title(results[0]), o.swept()[0])
 }
 
 func (o *options) works() (works []work, err error) {
@@ -202,13 +197,11 @@ func sweep(ctx context.Context, chosen []scheme, settings []setting, stderr io.W
 
 	for _, s := range settings {
 		for _, sch := range chosen {
-			if sch.unfit != nil {
-				if why := sch.unfit(s.mostWeight(), s.work.keys); why != "" {
-					_ = bar.Clear()
-					fmt.Fprintf(stderr, "skipping %s at %d nodes and %d keys: %s\n", sch.name, len(s.nodes), s.work.keys, why)
-					progress(s.passes() * s.work.keys)
-					continue
-				}
+			if why := sch.skipReason(s); why != "" {
+				_ = bar.Clear()
+				fmt.Fprintf(stderr, "skipping %s at %d nodes and %d keys: %s\n", sch.name, len(s.nodes), s.work.keys, why)
+				progress(s.passes() * s.work.keys)
+				continue
 			}
 			bar.Describe(fmt.Sprintf("%-14s", sch.name))
 			r, err := measure(ctx, sch, s, progress)

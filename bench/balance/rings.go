@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"math/big"
 	"slices"
-	"strings"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/dgryski/go-rendezvous"
@@ -31,19 +30,7 @@ func aliases(nodes []node) (names []string) {
 	return names
 }
 
-func unalias(name string) string {
-	name, _, _ = strings.Cut(name, "#")
-	return name
-}
-
 func newTable(nodes []node, _ int) ring { return router.NewTable(aliases(nodes)).Get }
-
-func tableUnfit(totalWeight, _ int) string {
-	if totalWeight > 1<<16 {
-		return "it has only 65,536 slots"
-	}
-	return ""
-}
 
 // newGroupcache gets as many points as ketama, where groupcache itself uses 50.
 func newGroupcache(nodes []node, _ int) ring {
@@ -54,13 +41,6 @@ func newGroupcache(nodes []node, _ int) ring {
 
 func newRendezvous(nodes []node, _ int) ring {
 	return rendezvous.New(aliases(nodes), xxhash.Sum64String).Lookup
-}
-
-func rendezvousUnfit(totalWeight, keys int) string {
-	if float64(totalWeight)*float64(keys) > 2e10 {
-		return "it would score more than 2e10 pairs of node and key"
-	}
-	return ""
 }
 
 func newKetamaFNV(nodes []node, _ int) ring {
@@ -128,15 +108,16 @@ func jump(key uint64, buckets int) (bucket int) {
 // newMaglev fills the look-up table of Eisenbud et al., whose size is a prime
 // of at least 65,537 and at least 100 entries a node. A change of size would
 // move every key, so it is planned for the largest the pool will be.
-func newMaglev(nodes []node, mostWeight int) ring {
+func newMaglev(nodes []node, maxWeight int) ring {
 	names := aliases(nodes)
-	size := uint64(max(65537, 100*mostWeight))
+	size := uint64(max(65537, 100*maxWeight))
 	for !new(big.Int).SetUint64(size).ProbablyPrime(0) {
 		size++
 	}
 	next, skip := make([]uint64, len(names)), make([]uint64, len(names))
 	for i, name := range names {
-		next[i], skip[i] = xxhash.Sum64String(name)%size, xxhash.Sum64String(name+"/skip")%(size-1)+1
+		next[i] = xxhash.Sum64String(name) % size
+		skip[i] = xxhash.Sum64String(name+"/skip")%(size-1) + 1
 	}
 	table := slices.Repeat([]int32{-1}, int(size))
 	for turn := range table {

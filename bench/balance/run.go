@@ -4,6 +4,7 @@ import (
 	"context"
 	"runtime"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -39,8 +40,8 @@ type run struct {
 // passes is how many times measure goes through the keys.
 func (s setting) passes() int { return 3 + s.churn }
 
-// mostWeight is the pool's weight once the spare has joined.
-func (s setting) mostWeight() int { return totalWeight(s.nodes) + s.spare.weight }
+// maxWeight is the pool's weight once the spare has joined.
+func (s setting) maxWeight() int { return totalWeight(s.nodes) + s.spare.weight }
 
 func measure(ctx context.Context, sch scheme, s setting, progress func(keys int)) (result, error) {
 	r := &run{setting: s, progress: progress, where: make([]int32, s.work.keys), loads: make([]float64, len(s.nodes))}
@@ -61,7 +62,8 @@ func imbalance(loads []float64, nodes []node) (gap, ratio float64) {
 	total, weight := sum(loads), float64(totalWeight(nodes))
 	for i, load := range loads {
 		share := total * float64(nodes[i].weight) / weight
-		gap, ratio = max(gap, load-share), max(ratio, load/share)
+		gap = max(gap, load-share)
+		ratio = max(ratio, load/share)
 	}
 	return gap, ratio
 }
@@ -109,7 +111,8 @@ func (r *run) locateAll(ctx context.Context, locate ring, visit func(it item, no
 		}
 		elapsed += time.Since(start)
 		for k, it := range block {
-			visit(it, index[unalias(names[k])])
+			name, _, _ := strings.Cut(names[k], "#") // see aliases
+			visit(it, index[name])
 		}
 	})
 	return elapsed
@@ -117,7 +120,7 @@ func (r *run) locateAll(ctx context.Context, locate ring, visit func(it item, no
 
 func (r *run) measureRing(ctx context.Context, sch scheme, res *result) {
 	var locate ring
-	locate, res.Bytes = weigh(func() ring { return sch.ring(r.nodes, r.mostWeight()) })
+	locate, res.Bytes = measureHeap(func() ring { return sch.ring(r.nodes, r.maxWeight()) })
 	r.placed = r.work.keys
 	r.elapsed = r.locateAll(ctx, locate, func(it item, node int32) {
 		r.where[it.number] = node
@@ -133,7 +136,7 @@ func (r *run) measureRing(ctx context.Context, sch scheme, res *result) {
 // remap returns the percentage of keys that a ring of other nodes looks for in
 // the wrong place though their node is still there, and that change node at all.
 func (r *run) remap(ctx context.Context, sch scheme, nodes []node) (lost, moved float64) {
-	r.locateAll(ctx, sch.ring(nodes, r.mostWeight()), func(it item, node int32) {
+	r.locateAll(ctx, sch.ring(nodes, r.maxWeight()), func(it item, node int32) {
 		if old := r.where[it.number]; old != node {
 			moved++
 			if int(old) < len(nodes) {
@@ -149,7 +152,7 @@ func (r *run) percent(keys float64) float64 { return 100 * keys / float64(r.work
 func (r *run) measureChooser(ctx context.Context, sch scheme, res *result) {
 	routers := make([]chooser, r.routers)
 	build := func() chooser { return sch.chooser(r.nodes, r.work.meanSize*r.step()) }
-	routers[0], res.Bytes = weigh(build)
+	routers[0], res.Bytes = measureHeap(build)
 	for i := 1; i < len(routers); i++ {
 		routers[i] = build()
 	}
@@ -183,14 +186,15 @@ func (s setting) step() float64 {
 }
 
 // insert gives the keys to the routers in turn. Each knows the true loads as
-// of the last news, and its own keys since.
+// of the last refresh, and its own keys since.
 func (r *run) insert(routers []chooser, block []item) {
 	start, step := time.Now(), r.step()
 	for _, it := range block {
 		c := routers[0]
 		if len(routers) > 1 {
-			if c = routers[r.placed%len(routers)]; r.placed%r.news == 0 {
-				r.tellNews(routers)
+			c = routers[r.placed%len(routers)]
+			if r.placed%r.news == 0 {
+				r.refreshLoads(routers)
 			}
 		}
 		p, _ := c.Place(xxhash.Sum64String(it.key), it.size*step)
@@ -202,7 +206,7 @@ func (r *run) insert(routers []chooser, block []item) {
 	r.elapsed += time.Since(start)
 }
 
-func (r *run) tellNews(routers []chooser) {
+func (r *run) refreshLoads(routers []chooser) {
 	for _, c := range routers {
 		for node, load := range r.loads {
 			c.SetLoad(node, load)
@@ -213,7 +217,7 @@ func (r *run) tellNews(routers []chooser) {
 // rebalance returns the percentage of keys moved to give the spare node its
 // share, from nodes above theirs, and the percentage on the node that leaves.
 func (r *run) rebalance() (join, leave float64) {
-	perWeight := sum(r.loads) / float64(r.mostWeight())
+	perWeight := sum(r.loads) / float64(r.maxWeight())
 	wanted := perWeight * float64(r.spare.weight)
 	given := make([]float64, len(r.nodes))
 	for i, node := range r.where {
@@ -230,15 +234,16 @@ func (r *run) rebalance() (join, leave float64) {
 	return r.percent(join), r.percent(leave)
 }
 
-// weigh builds something and returns the heap that it keeps. The runtime's own
+// measureHeap builds something and returns the heap that it keeps. The runtime's own
 // allocations can swamp a small figure, so that is the median of three.
-func weigh[T any](build func() T) (T, int64) {
+func measureHeap[T any](build func() T) (T, int64) {
 	var sizes []int64
 	for {
 		before := liveHeap()
 		built := build()
 		sizes = append(sizes, max(0, liveHeap()-before))
-		if slices.Sort(sizes); len(sizes) == 3 || sizes[0] > 1<<20 {
+		slices.Sort(sizes)
+		if len(sizes) == 3 || sizes[0] > 1<<20 {
 			return built, sizes[len(sizes)/2]
 		}
 	}

@@ -10,11 +10,8 @@ import (
 // A scheme is one row of the table. It has a ring or a chooser, never both.
 type scheme struct {
 	name    string
-	ring    func(nodes []node, mostWeight int) ring
+	ring    func(nodes []node, maxWeight int) ring
 	chooser func(nodes []node, meanSize float64) chooser
-
-	// unfit, if set, says why the scheme cannot run on so much, or returns "".
-	unfit func(totalWeight, keys int) string
 }
 
 // A ring computes the name of a key's node, and remembers nothing.
@@ -36,16 +33,27 @@ var schemes = []scheme{
 	{name: "idea", chooser: newIdea(router.Pooled)},
 	{name: "paper-numbered", chooser: newIdea(router.Numbered)},
 	{name: "paper-sampled", chooser: newIdea(router.Sampled)},
-	{name: "table", ring: newTable, unfit: tableUnfit},
+	{name: "table", ring: newTable},
 	{name: "ketama-md5", ring: newKetamaMD5},
 	{name: "ketama-fnv1a", ring: newKetamaFNV},
 	{name: "groupcache", ring: newGroupcache},
-	{name: "rendezvous", ring: newRendezvous, unfit: rendezvousUnfit},
+	{name: "rendezvous", ring: newRendezvous},
 	{name: "jump", ring: newJump},
 	{name: "maglev", ring: newMaglev},
 	{name: "bounded", chooser: newBounded},
 	{name: "greedy", chooser: newGreedy},
 	{name: "adaptive", chooser: newAdaptive},
+}
+
+// skipReason says why a setting is too large for the scheme, or returns "".
+func (sch scheme) skipReason(s setting) string {
+	switch {
+	case sch.name == "table" && s.maxWeight() > 1<<16:
+		return "it has only 65,536 slots"
+	case sch.name == "rendezvous" && float64(s.maxWeight())*float64(s.work.keys) > 2e10:
+		return "it would score more than 2e10 pairs of node and key"
+	}
+	return ""
 }
 
 func schemeNames() (names []string) {

@@ -19,24 +19,24 @@ import (
 )
 
 const (
-	largeKeys  = 8
-	deafFor    = 3 * time.Second // that a node does not answer, and the least that a client does not read
-	ordealTime = 2 * time.Minute
+	largeKeys       = 8
+	stallTime       = 3 * time.Second // how long a node is paused, and the least time that a client does not read
+	scenarioTimeout = 2 * time.Minute
 )
 
 var largeValue = strings.Repeat("x", 1e6)
 
-// ordeal is one way for clients to make a proxy hold memory.
-type ordeal struct {
+// scenario is one way for clients to make a proxy hold memory.
+type scenario struct {
 	name    string
 	clients int
 	warm    bool // they first run a deep pipeline of small values
 	pause   bool // one node stops for a while
-	compare bool // with twemproxy, which takes 1.5 GB a client
-	run     func(o *trial) error
+	compare bool // run it on twemproxy too, which takes 1.5 GB a client
+	run     func(*trial) error
 }
 
-// trial is an ordeal on one proxy.
+// trial is a scenario on one proxy.
 type trial struct {
 	*lab
 	proxy  *contender
@@ -46,26 +46,21 @@ type trial struct {
 }
 
 // measureBounds reports each proxy's peak resident memory under clients that do not read, and nodes that do not.
-func measureBounds(l *lab, nodes, values int) error {
-	addrs, err := l.servers(2 * nodes)
+func measureBounds(l *lab, ours *contender, values int) error {
+	twemproxy, err := l.proxy("twemproxy", len(ours.nodes))
 	if err != nil {
 		return err
 	}
-	var proxies []*contender
-	for i, name := range []string{"ideaproxy", "twemproxy"} {
-		c, err := l.proxy(name, addrs[i*nodes:][:nodes])
-		if err == nil {
-			err = errors.Join(l.fill(c, "large", largeKeys, largeValue), l.fill(c, "key", 1000, value))
-		}
-		if err != nil {
+	proxies := []*contender{ours, twemproxy}
+	for _, c := range proxies {
+		if err := errors.Join(l.fill(c, "large", largeKeys, largeValue), l.fill(c, "key", 1000, value)); err != nil {
 			return err
 		}
-		proxies = append(proxies, c)
 	}
 	table := tabwriter.NewWriter(l.out, 0, 0, 2, ' ', 0)
 	defer table.Flush()
 	fmt.Fprintf(table, "%d values of 1 MB\tproxy\tpeak MB\tslowest other GET, ms\t\n", values)
-	for _, o := range []ordeal{
+	for _, s := range []scenario{
 		{name: "GETs, never read", clients: 1, compare: true, run: neverRead(1)},
 		{name: "GETs, read late", clients: 1, run: readLate},
 		{name: "GETs after small ones, never read", clients: 1, warm: true, run: neverRead(1)},
@@ -82,76 +77,61 @@ func measureBounds(l *lab, nodes, values int) error {
 		{name: "500 clients' GETs, never read", clients: 500, run: neverRead(1)},
 	} {
 		for _, c := range proxies {
-			if c.name == "twemproxy" && !o.compare {
+			if c.name == "twemproxy" && !s.compare {
 				continue
 			}
 			t := &trial{lab: l, proxy: c, values: values}
-			slowest, err := t.undergo(o)
+			slowest, err := t.run(s)
 			if err != nil {
-				return fmt.Errorf("%s, on %s: %w", o.name, c.name, cmp.Or(l.ctx.Err(), err))
+				return fmt.Errorf("%s, on %s: %w", s.name, c.name, cmp.Or(l.ctx.Err(), err))
 			}
 			wait := fmt.Sprint(slowest.Milliseconds())
-			if o.pause {
+			if s.pause {
 				wait = "-"
 			}
-			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", o.name, c.name, figure("%.0f", c.memory("VmHWM")/1e6), wait, t.note)
+			fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", s.name, c.name, figure("%.0f", c.memory("VmHWM")/1e6), wait, t.note)
 			c.kill()
 		}
 	}
 	return nil
 }
 
-// undergo runs an ordeal on a new process, beside a client that reads a small key. It returns that one's longest wait.
-func (t *trial) undergo(o ordeal) (slowest time.Duration, err error) {
+// run plays a scenario on a new process, beside an observer that reads a small key. It returns the observer's longest wait.
+func (t *trial) run(s scenario) (slowest time.Duration, err error) {
 	if err := t.restart(t.proxy); err != nil {
 		return 0, err
 	}
-	for range o.clients + 1 {
+	for range s.clients + 1 {
 		conn, err := net.Dial("tcp", t.proxy.addr)
 		if err != nil {
 			return 0, err
 		}
 		defer conn.Close()
-		_ = conn.SetDeadline(time.Now().Add(ordealTime))
-		if t.conns = append(t.conns, conn); o.warm {
-			if _, err := conn.Write(gets("key", 1000, 1000, 1)); err != nil {
-				return 0, err
-			} else if err := expect(conn, nil, 1000, nil); err != nil {
+		_ = conn.SetDeadline(time.Now().Add(scenarioTimeout))
+		t.conns = append(t.conns, conn)
+		if s.warm {
+			if err := roundTrip(conn, gets("key", 1000, 1000, 1), 1000, nil); err != nil {
 				return 0, err
 			}
 		}
 	}
-	bystander, done := t.conns[o.clients], make(chan struct{})
-	t.conns = t.conns[:o.clients]
-	if o.pause { // the other client's key may be there too
-		return 0, cmp.Or(t.pauseNode(), o.run(t))
+	observer := t.conns[s.clients]
+	t.conns = t.conns[:s.clients]
+	if s.pause { // the observer's key may be on the paused node, so its wait would say nothing
+		return 0, cmp.Or(t.pauseNode(), s.run(t))
 	}
-	var both errgroup.Group
-	both.Go(func() error {
-		defer close(done)
-		return o.run(t)
-	})
-	both.Go(func() error {
-		for {
-			start := time.Now()
-			if _, err := bystander.Write(gets("key", 1, 1, 1)); err != nil {
-				return err
-			} else if err := expect(bystander, nil, 1, resp.AppendBulk(nil, value)); err != nil {
-				return fmt.Errorf("another client: %w", err)
-			}
-			slowest = max(slowest, time.Since(start))
-			select {
-			case <-done:
-				return nil
-			case <-time.After(5 * time.Millisecond):
-			}
+	times, err := timeDuring(t.ctx, 5*time.Millisecond, func(int) error {
+		if _, err := observer.Write(gets("key", 1, 1, 1)); err != nil {
+			return err
+		} else if err := expect(observer, nil, 1, resp.AppendBulk(nil, value)); err != nil {
+			return fmt.Errorf("another client: %w", err)
 		}
-	})
-	err = both.Wait()
-	return slowest, err
+		return nil
+	}, func() error { return s.run(t) })
+	return slices.Max(times), err
 }
 
-// gets is a pipeline that reads so many values, of so many keys in turn, with GET or with MGET.
+// gets returns a pipeline that reads values, cycling through keys. A command reads each of them: GET if that is 1, else MGET.
 func gets(prefix string, keys, values, each int) (pipeline []byte) {
 	for first := 0; first < values; first += each {
 		args := []string{"MGET"}
@@ -180,7 +160,7 @@ func (t *trial) pauseNode() error {
 	for _, addr := range t.proxy.nodes {
 		_, found, err := t.ask(addr, "EXISTS", key("large", 0))
 		if found > 0 {
-			_, _, err = t.ask(addr, "CLIENT", "PAUSE", fmt.Sprint(deafFor.Milliseconds()))
+			_, _, err = t.ask(addr, "CLIENT", "PAUSE", fmt.Sprint(stallTime.Milliseconds()))
 		}
 		if err != nil || found > 0 {
 			return err
@@ -189,13 +169,13 @@ func (t *trial) pauseNode() error {
 	return errors.New("no node has the key")
 }
 
-// idle waits until the nodes have done what they were asked, and the proxy has stopped growing.
-func (t *trial) idle() {
+// awaitIdle waits until the nodes have done what they were asked, and the proxy has stopped growing.
+func (t *trial) awaitIdle() {
 	for before := 0.0; t.ctx.Err() == nil; {
 		for _, addr := range t.proxy.nodes {
-			_, _, _ = t.ask(addr, "PING") // if it fails, so does the other client
+			_, _, _ = t.ask(addr, "PING") // a failure shows in the observer's GETs
 		}
-		time.Sleep(deafFor / 2)
+		time.Sleep(stallTime / 2)
 		peak := t.proxy.memory("VmHWM")
 		if !(peak > before+1e6) {
 			return
@@ -230,7 +210,7 @@ func neverRead(each int) func(*trial) error {
 		if err := t.sendAll(gets("large", largeKeys, t.values, each)); err != nil {
 			return err
 		}
-		t.idle()
+		t.awaitIdle()
 		return t.countClosed()
 	}
 }
@@ -239,7 +219,7 @@ func readLate(t *trial) error {
 	if err := t.sendAll(gets("large", largeKeys, t.values, 1)); err != nil {
 		return err
 	}
-	t.idle()
+	t.awaitIdle()
 	return t.readAll(t.values)
 }
 
@@ -280,7 +260,7 @@ func (t *trial) flood(conn net.Conn, command func(i int) []string) error {
 		for i := range t.values {
 			frame = resp.AppendCommand(frame[:0], command(i)...)
 			if _, err := conn.Write(frame); err != nil {
-				return // and so will the reader
+				return // expect fails too, and reports it
 			}
 		}
 	})

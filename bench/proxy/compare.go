@@ -13,26 +13,26 @@ type work struct {
 	command  string
 	pipeline int
 	requests int
-	keys     int   // drawn from
-	stored   stock // written first
-	cold     bool  // ideaproxy is restarted before each run
+	keys     int     // how many keys the requests are drawn from
+	stored   dataset // written first
+	cold     bool    // ideaproxy is restarted before each run
 }
 
-type stock struct {
+type dataset struct {
 	prefix      string
 	count, size int
 }
 
 const (
-	neverTwice = 2_000_000_000
+	hugeKeyspace = 2_000_000_000 // a run hardly ever draws a key twice
 	// thisRun stands for a word that differs in every run. redis-benchmark seeds
 	// its keys with the time XOR its process id, which two runs can share.
 	thisRun = "__run__"
 )
 
 var (
-	few     = stock{"key", 100_000, 64}
-	million = stock{"key", 1_000_000, 64}
+	few     = dataset{"key", 100_000, 64}
+	million = dataset{"key", 1_000_000, 64}
 )
 
 var works = []work{
@@ -40,10 +40,10 @@ var works = []work{
 	{"set-16", "SET key:__rand_int__ " + value, 16, 1_000_000, few.count, few, false},
 	{"get-1", "GET key:__rand_int__", 1, 200_000, few.count, few, false},
 	{"mget-100", "MGET" + strings.Repeat(" key:__rand_int__", 100), 1, 20_000, few.count, few, false},
-	{"get-100KB", "GET large:__rand_int__", 1, 20_000, 500, stock{"large", 500, 100_000}, false},
-	{"absent-16", "GET absent:__rand_int__", 16, 500_000, neverTwice, few, false},
-	{"new-16", "SET " + thisRun + ":__rand_int__ " + value, 16, 400_000, neverTwice, few, false},
-	{"new-1", "SET " + thisRun + ":__rand_int__ " + value, 1, 100_000, neverTwice, few, false},
+	{"get-100KB", "GET large:__rand_int__", 1, 20_000, 500, dataset{"large", 500, 100_000}, false},
+	{"absent-16", "GET absent:__rand_int__", 16, 500_000, hugeKeyspace, few, false},
+	{"new-16", "SET " + thisRun + ":__rand_int__ " + value, 16, 400_000, hugeKeyspace, few, false},
+	{"new-1", "SET " + thisRun + ":__rand_int__ " + value, 1, 100_000, hugeKeyspace, few, false},
 	{"cold-16", "GET key:__rand_int__", 16, 200_000, million.count, million, true},
 	{"restart-16", "GET key:__rand_int__", 16, 1_000_000, million.count, million, true},
 }
@@ -66,23 +66,20 @@ type comparison struct {
 
 // contenders gives each proxy nodes of its own. twemproxy comes first: the ratios are to it.
 func (c *comparison) contenders(l *lab) ([]*contender, error) {
-	servers, err := l.servers(c.nodes + 1)
+	single, err := l.servers(1)
 	if err != nil {
 		return nil, err
 	}
-	twemproxy, err := l.proxy("twemproxy", servers[1:])
+	twemproxy, err := l.proxy("twemproxy", c.nodes)
 	if err != nil {
 		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
 	}
-	ours, err := l.ideaproxy(c.nodes, c.settings...)
-	all := append([]*contender{twemproxy, ours, {name: "one Redis", addr: servers[0], nodes: servers[:1]}}, c.peers...)
+	ours, err := l.proxy("ideaproxy", c.nodes, c.settings...)
+	all := append([]*contender{twemproxy, ours, {name: "one Redis", addr: single[0], nodes: single}}, c.peers...)
 	if err != nil || l.baseline == "" {
 		return all, err
 	}
-	if servers, err = l.servers(c.nodes); err != nil {
-		return nil, err
-	}
-	baseline, err := l.proxy(baselineName, servers, c.settings...)
+	baseline, err := l.proxy(baselineName, c.nodes, c.settings...)
 	return append(all, baseline), err
 }
 
@@ -92,13 +89,13 @@ func (c *comparison) run(l *lab) error {
 	for _, w := range c.works {
 		fmt.Fprintf(os.Stderr, "%s\n", w.name)
 		w.requests = max(int(float64(w.requests)*c.scale), 50*w.pipeline)
-		stop := l.scope() // so that no work meets the keys of another
 		contenders, err := c.contenders(l)
 		if err != nil {
 			return err
 		}
 		runs, err := c.measure(l, w, contenders)
-		if stop(); err != nil {
+		l.stopAll() // so that no work meets the keys of another
+		if err != nil {
 			return err
 		}
 		for i, contender := range contenders {

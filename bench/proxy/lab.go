@@ -33,36 +33,31 @@ type lab struct {
 	cleanup  []func()
 }
 
-func newLab(ctx context.Context, out io.Writer, threads int) (*lab, error) {
-	dir, err := os.MkdirTemp("", "ideaproxy-bench")
-	if err != nil {
-		return nil, err
+// run builds the proxy and calls measure. It leaves no process or file behind.
+func (l *lab) run(ctx context.Context, out io.Writer, measure func(*lab) error) (err error) {
+	l.ctx = ctx
+	l.out = out
+	if l.dir, err = os.MkdirTemp("", "ideaproxy-bench"); err != nil {
+		return err
 	}
-	l := &lab{ctx: ctx, out: out, dir: dir, threads: threads, cleanup: []func(){func() { os.RemoveAll(dir) }}}
+	defer os.RemoveAll(l.dir)
+	defer l.stopAll()
 	build := exec.CommandContext(ctx, "go", "build", "-o", l.binary(), "github.com/ideaproxy/ideaproxy/cmd/ideaproxy")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if text, err := build.CombinedOutput(); err != nil {
-		l.close()
-		return nil, fmt.Errorf("building the proxy, which needs the checkout: %w: %s", err, text)
+		return fmt.Errorf("building the proxy, which needs the checkout: %w: %s", err, text)
 	}
-	return l, nil
+	return measure(l)
 }
 
 func (l *lab) binary() string { return filepath.Join(l.dir, "ideaproxy") }
 
-func (l *lab) close() { l.cleanUpTo(0) }
-
-// scope returns a function that ends what has been started since.
-func (l *lab) scope() func() {
-	keep := len(l.cleanup)
-	return func() { l.cleanUpTo(keep) }
-}
-
-func (l *lab) cleanUpTo(keep int) {
-	for _, f := range slices.Backward(l.cleanup[keep:]) {
+// stopAll ends the processes and releases the ports, the newest first.
+func (l *lab) stopAll() {
+	for _, f := range slices.Backward(l.cleanup) {
 		f()
 	}
-	l.cleanup = l.cleanup[:keep]
+	l.cleanup = nil
 }
 
 func (l *lab) servers(n int) (addrs []string, err error) {
@@ -71,7 +66,8 @@ func (l *lab) servers(n int) (addrs []string, err error) {
 		if err != nil {
 			return nil, err
 		}
-		l.cleanup, addrs = append(l.cleanup, func() { _ = s.Stop() }), append(addrs, s.Addr)
+		l.cleanup = append(l.cleanup, func() { _ = s.Stop() })
+		addrs = append(addrs, s.Addr)
 	}
 	return addrs, nil
 }
@@ -82,7 +78,8 @@ func (l *lab) ports(n int) (ports []string, err error) {
 		if err != nil {
 			return nil, err
 		}
-		l.cleanup, ports = append(l.cleanup, p.Release), append(ports, strconv.Itoa(p.Number))
+		l.cleanup = append(l.cleanup, p.Release)
+		ports = append(ports, strconv.Itoa(p.Number))
 	}
 	return ports, nil
 }
@@ -93,11 +90,15 @@ type contender struct {
 	nodes            []string
 	directory, admin string // of ideaproxy
 	argv             []string
-	process          *exec.Cmd // nil unless it is a proxy of ours to watch
+	process          *exec.Cmd // nil unless it is a running proxy that the lab started
 }
 
-// proxy starts twemproxy, or ideaproxy with more settings, over the given nodes.
-func (l *lab) proxy(name string, nodes []string, settings ...string) (*contender, error) {
+// proxy starts twemproxy, or ideaproxy with more settings, over n new nodes.
+func (l *lab) proxy(name string, n int, settings ...string) (*contender, error) {
+	nodes, err := l.servers(n)
+	if err != nil {
+		return nil, err
+	}
 	ports, err := l.ports(3)
 	if err != nil {
 		return nil, err
@@ -113,7 +114,8 @@ func (l *lab) proxy(name string, nodes []string, settings ...string) (*contender
 		if err != nil {
 			return nil, err
 		}
-		c.directory, c.admin = directory[0], "127.0.0.1:"+ports[2]
+		c.directory = directory[0]
+		c.admin = "127.0.0.1:" + ports[2]
 		settings = append(settings, "distribution: idea", "directory: redis://"+c.directory)
 		program := l.binary()
 		if name == baselineName {
@@ -135,14 +137,6 @@ func (l *lab) proxy(name string, nodes []string, settings ...string) (*contender
 	return c, l.restart(c)
 }
 
-func (l *lab) ideaproxy(nodes int, settings ...string) (*contender, error) {
-	addrs, err := l.servers(nodes)
-	if err != nil {
-		return nil, err
-	}
-	return l.proxy("ideaproxy", addrs, settings...)
-}
-
 func (c *contender) kill() {
 	if c.process != nil {
 		_ = c.process.Process.Kill()
@@ -159,10 +153,7 @@ func (l *lab) restart(c *contender) error {
 		return fmt.Errorf("starting %s: %w", c.name, err)
 	}
 	c.process = process
-	return l.await(c)
-}
-
-func (l *lab) await(c *contender) (err error) {
+	var err error
 	for start := time.Now(); time.Since(start) < 5*time.Minute && l.ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
 		err = drive(l.ctx, c.addr, 0, 1, func(int) []string { return []string{"EXISTS", "ready"} }, nil)
 		if _, refused := errors.AsType[*net.OpError](err); err == nil || refused && time.Since(start) > 10*time.Second {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -32,7 +33,7 @@ func (l *lab) verify(c *contender, prefix string, keys int) error {
 }
 
 // drive sends the commands numbered from first up to end, in pipelines on a few
-// connections. It fails on an error reply, or on any but want if that is given.
+// connections, and checks the replies as expect does.
 func drive(ctx context.Context, addr string, first, end int, command func(i int) []string, want []byte) error {
 	const connections, pipeline = 4, 250
 	group, ctx := errgroup.WithContext(ctx)
@@ -51,9 +52,7 @@ func drive(ctx context.Context, addr string, first, end int, command func(i int)
 				for i := range count {
 					buf = resp.AppendCommand(buf, command(at+i)...)
 				}
-				if _, err = conn.Write(buf); err == nil {
-					err = expect(conn, buf[:0], count, want)
-				}
+				err = roundTrip(conn, buf, count, want)
 			}
 			return err
 		})
@@ -61,6 +60,15 @@ func drive(ctx context.Context, addr string, first, end int, command func(i int)
 	return group.Wait()
 }
 
+// roundTrip sends a pipeline of count commands, and reads their replies into the pipeline's memory.
+func roundTrip(conn net.Conn, pipeline []byte, count int, want []byte) error {
+	if _, err := conn.Write(pipeline); err != nil {
+		return err
+	}
+	return expect(conn, pipeline[:0], count, want)
+}
+
+// expect reads count replies into in. It fails on an error reply, or on any but want if that is given.
 func expect(conn net.Conn, in []byte, count int, want []byte) error {
 	var scanner resp.Scanner
 	for count > 0 {
@@ -68,7 +76,8 @@ func expect(conn net.Conn, in []byte, count int, want []byte) error {
 		if n > 0 && (in[0] == '-' || want != nil && !bytes.Equal(in[:n], want)) {
 			return fmt.Errorf("unexpected reply %.200q", in[:n])
 		} else if n > 0 {
-			in, count = in[n:], count-1
+			in = in[n:]
+			count--
 		} else if err == nil {
 			in = slices.Grow(in, 4096)
 			n, err = conn.Read(in[len(in):cap(in)])
@@ -79,6 +88,29 @@ func expect(conn net.Conn, in []byte, count int, want []byte) error {
 		}
 	}
 	return nil
+}
+
+// timeDuring repeats a request, with a pause after each, for as long as during
+// runs and at least once. It returns the times taken, in rising order.
+func timeDuring(ctx context.Context, pause time.Duration, request func(i int) error, during func() error) (times []time.Duration, err error) {
+	ctx, stop := context.WithCancel(ctx)
+	var group errgroup.Group
+	group.Go(func() error {
+		defer stop()
+		return during()
+	})
+	group.Go(func() (err error) {
+		for i := 0; err == nil && (i == 0 || ctx.Err() == nil); i++ {
+			start := time.Now()
+			err = request(i)
+			times = append(times, time.Since(start))
+			time.Sleep(pause)
+		}
+		return err
+	})
+	err = group.Wait()
+	slices.Sort(times)
+	return times, err
 }
 
 // result is one run of redis-benchmark. Latencies are in milliseconds, and CPU in microseconds a request.
@@ -96,10 +128,12 @@ func (l *lab) benchmark(c *contender, w work) (r result, err error) {
 	var complaints bytes.Buffer
 	cmd.Stderr = &complaints
 	c.resetPeak()
-	directory, nodes, cpu, each := l.serverCPU(c.directory), l.serverCPU(c.nodes...), c.cpu(), float64(w.requests)
+	directory, nodes, cpu := l.serverCPU(c.directory), l.serverCPU(c.nodes...), c.cpu()
 	text, err := cmd.Output()
-	r.cpu, r.peak = (c.cpu()-cpu)/each, c.memory("VmHWM")
-	r.directoryCPU, r.nodesCPU = (l.serverCPU(c.directory)-directory)/each, (l.serverCPU(c.nodes...)-nodes)/each
+	r.cpu = (c.cpu() - cpu) / float64(w.requests)
+	r.peak = c.memory("VmHWM")
+	r.directoryCPU = (l.serverCPU(c.directory) - directory) / float64(w.requests)
+	r.nodesCPU = (l.serverCPU(c.nodes...) - nodes) / float64(w.requests)
 	if err != nil {
 		return r, fmt.Errorf("redis-benchmark on %s: %w: %s", c.name, err, complaints.Bytes())
 	}

@@ -1,27 +1,20 @@
 package proxy
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"slices"
 	"strings"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/internal/twem"
 )
 
-func measureMoves(l *lab, nodes, keys int) error {
-	c, err := l.ideaproxy(nodes, "adopt_from: ketama", "hash: md5", "sweep_interval: 0")
-	if err != nil {
-		return err
-	}
+func measureMoves(l *lab, c *contender, keys int) error {
+	nodes := len(c.nodes)
 	if err := l.fill(c, "key", keys, value); err != nil {
 		return err
 	}
@@ -32,7 +25,7 @@ func measureMoves(l *lab, nodes, keys int) error {
 	}
 	fmt.Fprintf(l.out, "adopt: %.0f keys a second, proxy peak %.0f MB\n", float64(keys)/time.Since(start).Seconds(), c.memory("VmHWM")/1e6)
 
-	// The ring still says which keys are on the last node, and those never leave it.
+	// Adoption moves no key, so the old ring tells which are on the last node. That node is never drained.
 	var servers []twem.Server
 	for i := range nodes {
 		servers = append(servers, twem.Server{Name: fmt.Sprint("n", i), Weight: 1})
@@ -98,28 +91,11 @@ func (l *lab) latency(c *contender, what string, command func(i int) []string, d
 		return err
 	}
 	defer conn.Close()
-	ctx, stop := context.WithCancel(l.ctx)
-	var times []time.Duration
-	var group errgroup.Group
-	group.Go(func() error {
-		defer stop()
-		return during()
-	})
-	group.Go(func() (err error) {
-		for i := 0; err == nil && (i == 0 || ctx.Err() == nil); i++ {
-			start := time.Now()
-			if _, err = conn.Write(resp.AppendCommand(nil, command(i)...)); err == nil {
-				err = expect(conn, nil, 1, nil)
-			}
-			times = append(times, time.Since(start))
-			time.Sleep(time.Millisecond)
-		}
-		return err
-	})
-	if err := group.Wait(); err != nil {
+	request := func(i int) error { return roundTrip(conn, resp.AppendCommand(nil, command(i)...), 1, nil) }
+	times, err := timeDuring(l.ctx, time.Millisecond, request, during)
+	if err != nil {
 		return err
 	}
-	slices.Sort(times)
 	at := func(percent int) time.Duration { return times[len(times)*percent/100].Round(10 * time.Microsecond) }
 	fmt.Fprintf(l.out, "%s: p50 %v, p90 %v, p99 %v, of %d\n", what, at(50), at(90), at(99), len(times))
 	return nil

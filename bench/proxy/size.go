@@ -3,30 +3,25 @@ package proxy
 import (
 	"fmt"
 	"net"
-	"slices"
 	"strings"
 	"time"
 )
 
 // gap is how far the fullest node is over the mean, by the nodes' own DBSIZE.
 func (l *lab) gap(c *contender) (float64, error) {
-	var counts []int64
-	var total int64
+	var most, total int64
 	for _, addr := range c.nodes {
 		_, n, err := l.ask(addr, "DBSIZE")
 		if err != nil {
 			return 0, err
 		}
-		counts, total = append(counts, n), total+n
+		most = max(most, n)
+		total += n
 	}
-	return float64(slices.Max(counts)) - float64(total)/float64(len(counts)), nil
+	return float64(most) - float64(total)/float64(len(c.nodes)), nil
 }
 
-func measureSize(l *lab, nodes, keys int) error {
-	c, err := l.ideaproxy(nodes, "sweep_interval: 0")
-	if err != nil {
-		return err
-	}
+func measureSize(l *lab, c *contender, keys int) error {
 	each := float64(keys)
 	directoryCPU, directoryBytes := l.serverCPU(c.directory), l.info(c.directory, "used_memory")
 	cpu, resident := c.cpu(), c.memory("VmRSS")
@@ -43,7 +38,7 @@ func measureSize(l *lab, nodes, keys int) error {
 		return err
 	}
 	cpuAfter, bytesAfter := l.serverCPU(c.directory), l.info(c.directory, "used_memory")
-	fmt.Fprintf(l.out, "%d keys on %d nodes: gap %.1f\n", keys, nodes, gap)
+	fmt.Fprintf(l.out, "%d keys on %d nodes: gap %.1f\n", keys, len(c.nodes), gap)
 	fmt.Fprintf(l.out, "a new key: proxy %.2f µs, directory %.2f µs\n", cpu/each, (cpuAfter-directoryCPU)/each)
 	fmt.Fprintf(l.out, "bytes a key: directory %.1f, cache %.1f, the proxy's whole growth %.1f\n",
 		(bytesAfter-directoryBytes)/each, float64(status.CacheBytes)/float64(status.CacheKeys), (c.memory("VmRSS")-resident)/each)
@@ -77,11 +72,7 @@ func measureSize(l *lab, nodes, keys int) error {
 	return nil
 }
 
-func measureExpiry(l *lab, nodes, keys int) error {
-	c, err := l.ideaproxy(nodes, "sweep_interval: 2s")
-	if err != nil {
-		return err
-	}
+func measureExpiry(l *lab, c *contender, keys int) error {
 	const steps = 10
 	start := time.Now()
 	for step := range steps {
@@ -100,11 +91,7 @@ func measureExpiry(l *lab, nodes, keys int) error {
 	return nil
 }
 
-func measureIdle(l *lab, nodes, clients int) error {
-	c, err := l.ideaproxy(nodes)
-	if err != nil {
-		return err
-	}
+func measureIdle(l *lab, c *contender, clients int) error {
 	before := c.memory("VmRSS")
 	for range clients {
 		conn, err := net.Dial("tcp", c.addr)
@@ -112,10 +99,7 @@ func measureIdle(l *lab, nodes, clients int) error {
 			return fmt.Errorf("%w (is `ulimit -n` high enough?)", err)
 		}
 		defer conn.Close()
-		if _, err = conn.Write([]byte("SET k v\r\n")); err == nil {
-			err = expect(conn, nil, 1, nil)
-		}
-		if err != nil {
+		if err := roundTrip(conn, []byte("SET k v\r\n"), 1, nil); err != nil {
 			return err
 		}
 	}

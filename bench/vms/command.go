@@ -1,9 +1,15 @@
-// Package vms measures the placer on a trace of VM requests, beside other rules.
+// Package vms owns `bench vms`, which measures the placer on a trace of VM requests,
+// beside other rules. It talks to no placer or Redis but those it starts.
 package vms
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -31,12 +37,8 @@ HOSTS.csv has the columns CPU1, RAM1, CPU2 and RAM2: two NUMA nodes, which are
 added up. VMS.csv has flavor_vcpus, flavor_ram, strategy and group. It needs
 redis-server, and builds ideaproxy unless --ideaproxy names one.`,
 		Example: "  go run ./bench vms hosts.csv vms-1.csv vms-3.csv\n  go run ./bench vms --only speed hosts.csv",
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := o.validate(args); err != nil {
-				return err
-			}
-			return run(cmd, args, o)
-		},
+		PreRunE: func(_ *cobra.Command, args []string) error { return o.validate(args) },
+		RunE:    func(cmd *cobra.Command, args []string) error { return run(cmd.Context(), cmd.OutOrStdout(), o, args) },
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
@@ -69,8 +71,7 @@ func (o options) validate(args []string) error {
 	return nil
 }
 
-func run(cmd *cobra.Command, args []string, o options) error {
-	ctx, out := cmd.Context(), cmd.OutOrStdout()
+func run(ctx context.Context, out io.Writer, o options, args []string) error {
 	hosts, err := readHosts(args[0])
 	if err != nil {
 		return err
@@ -82,11 +83,16 @@ func run(cmd *cobra.Command, args []string, o options) error {
 		}
 	}
 	if o.program == "" {
-		var remove func()
-		if o.program, remove, err = build(ctx); err != nil {
+		dir, err := os.MkdirTemp("", "bench-vms-")
+		if err != nil {
 			return err
 		}
-		defer remove()
+		defer os.RemoveAll(dir)
+		o.program = filepath.Join(dir, "ideaproxy")
+		build := exec.CommandContext(ctx, "go", "build", "-o", o.program, "github.com/ideaproxy/ideaproxy/cmd/ideaproxy")
+		if output, err := build.CombinedOutput(); err != nil {
+			return fmt.Errorf("build ideaproxy (run this in its clone, or give --ideaproxy): %w: %s", err, output)
+		}
 	}
 	for i, trace := range traces {
 		if err == nil && slices.Contains(o.parts, "balance") {

@@ -1,7 +1,6 @@
 package vms
 
 import (
-	"bytes"
 	"encoding/csv"
 	"errors"
 	"fmt"
@@ -67,15 +66,15 @@ func readVMs(path string) (vms []vm, err error) {
 	return vms, err
 }
 
-// whole leaves out 1.000 and 1,000, which are a thousand to some and one to others.
-var whole = regexp.MustCompile(`^(\d{1,9})([.,]00?)?$`)
+// wholeNumber leaves out 1.000 and 1,000, which are a thousand to some and one to others.
+var wholeNumber = regexp.MustCompile(`^(\d{1,9})([.,]00?)?$`)
 
 func numbers(cells []string) ([]int64, error) {
 	values := make([]int64, len(cells))
 	for i, cell := range cells {
-		match := whole.FindStringSubmatch(cell)
+		match := wholeNumber.FindStringSubmatch(cell)
 		if match == nil {
-			return nil, fmt.Errorf("%.40q: want a whole number of up to 9 digits, without separators", cell)
+			return nil, fmt.Errorf("%.40q: want a wholeNumber number of up to 9 digits, without separators", cell)
 		}
 		values[i], _ = strconv.ParseInt(match[1], 10, 64)
 	}
@@ -89,8 +88,10 @@ func readTable(path string, columns []string, row func(cells []string) error) er
 		return err
 	}
 	for _, comma := range ",;\t|" {
-		r := csv.NewReader(bytes.NewReader(text))
-		r.Comma, r.FieldsPerRecord, r.LazyQuotes = comma, -1, true
+		r := csv.NewReader(strings.NewReader(text))
+		r.Comma = comma
+		r.FieldsPerRecord = -1
+		r.LazyQuotes = true
 		if header := findHeader(r, columns); header != nil {
 			if err := readRows(r, header, columns, row); err != nil {
 				return fmt.Errorf("%s: %w", path, err)
@@ -101,17 +102,17 @@ func readTable(path string, columns []string, row func(cells []string) error) er
 	return fmt.Errorf("%s: no line has the headings %s, once each", path, strings.Join(columns, ", "))
 }
 
-func readText(path string) ([]byte, error) {
+func readText(path string) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return nil, err
+		return "", err
 	}
 	defer file.Close()
 	text, err := io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(transform.Nop)), maxFile+1))
 	if len(text) > maxFile {
-		return nil, fmt.Errorf("%s is over %d MiB", path, maxFile>>20)
+		return "", fmt.Errorf("%s is over %d MiB", path, maxFile>>20)
 	}
-	return bytes.ReplaceAll(bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n")), err
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text)), err
 }
 
 func findHeader(r *csv.Reader, columns []string) []string {
@@ -145,7 +146,8 @@ func readRows(r *csv.Reader, header, columns []string, row func([]string) error)
 			continue
 		}
 		line, _ := r.FieldPos(0)
-		if rows++; rows > maxRows {
+		rows++
+		if rows > maxRows {
 			return fmt.Errorf("there are over %d rows", maxRows)
 		}
 		if len(record) > len(header) && !blank(record[len(header):]) {

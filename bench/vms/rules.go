@@ -8,19 +8,18 @@ import (
 // fleet is hosts and what has been put on them.
 type fleet struct {
 	capacity, used []size
-	members        map[seat]int
+	members        map[groupOnHost]int
 	refused        int
 	probes         int
 }
 
-// seat is a group on a host.
-type seat struct {
+type groupOnHost struct {
 	group string
 	host  int
 }
 
 func newFleet(hosts []size) *fleet {
-	return &fleet{capacity: hosts, used: make([]size, len(hosts)), members: map[seat]int{}}
+	return &fleet{capacity: hosts, used: make([]size, len(hosts)), members: map[groupOnHost]int{}}
 }
 
 // put records a placement, or a refusal if host is negative.
@@ -31,14 +30,14 @@ func (f *fleet) put(v vm, host int) {
 	}
 	f.used[host] = size{f.used[host].cpu + v.cpu, f.used[host].ram + v.ram}
 	if v.apart != "" {
-		f.members[seat{v.apart, host}]++
+		f.members[groupOnHost{v.apart, host}]++
 	}
 }
 
 func (f *fleet) probe(v vm, host int) (fits bool) {
 	f.probes++
 	c, u := f.capacity[host], f.used[host]
-	return u.cpu+v.cpu <= c.cpu && u.ram+v.ram <= c.ram && f.members[seat{v.apart, host}] == 0
+	return u.cpu+v.cpu <= c.cpu && u.ram+v.ram <= c.ram && f.members[groupOnHost{v.apart, host}] == 0
 }
 
 // share is a host's largest share with extra added.
@@ -72,8 +71,10 @@ func (f *fleet) emptiestOf(choices int, v vm, random *rand.Rand) int {
 		if drawn[host] {
 			continue
 		}
-		if drawn[host] = true; f.probe(v, host) {
-			if choices--; best < 0 || f.share(host, size{}) < f.share(best, size{}) {
+		drawn[host] = true
+		if f.probe(v, host) {
+			choices--
+			if best < 0 || f.share(host, size{}) < f.share(best, size{}) {
 				best = host
 			}
 		}
@@ -96,8 +97,9 @@ func (r rule) simulate(hosts []size, trace []vm, seed uint64) *fleet {
 	for _, v := range trace {
 		before := f.probes
 		host := r.choose(f, v, random)
-		if f.put(v, host); host < 0 {
-			f.probes = before // as in the placer's metric
+		f.put(v, host)
+		if host < 0 {
+			f.probes = before // the placer's metric leaves out a refusal's probes too
 		}
 	}
 	return f
@@ -115,7 +117,8 @@ func (f *fleet) summarize(large size) (s summary) {
 	var sum, squares float64
 	for host, c := range f.capacity {
 		u, share := f.used[host], f.share(host, size{})
-		sum, squares = sum+share, squares+share*share
+		sum += share
+		squares += share * share
 		if u.cpu > c.cpu || u.ram > c.ram {
 			s.broken++
 		}
