@@ -2,6 +2,7 @@ package placer
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -13,15 +14,27 @@ import (
 	"strings"
 )
 
+// withBody returns a route's handler that decodes the request's body for handle.
+func withBody[Body any](handle func(*call, Body) error) func(*call) error {
+	return func(c *call) error {
+		body, err := decode[Body](c.r)
+		if err != nil {
+			return err
+		}
+		return handle(c, body)
+	}
+}
+
 // decode reads a request's body. An empty one stands for {}.
-func decode[Body any](w http.ResponseWriter, r *http.Request) (body Body, err error) {
-	text, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+func decode[Body any](r *http.Request) (body Body, err error) {
+	text, err := io.ReadAll(io.LimitReader(r.Body, maxBody+1))
+	if len(text) > maxBody {
 		return body, refuse(http.StatusRequestEntityTooLarge, "the body is over %d bytes", maxBody)
 	} else if err != nil {
 		return body, invalid(fmt.Errorf("the body: %w", err))
 	}
-	if text = bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\ufeff"))); len(text) == 0 {
+	text = bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\ufeff")))
+	if len(text) == 0 {
 		return body, nil
 	}
 	if err := json.Unmarshal(text, new(json.RawMessage)); err != nil {
@@ -73,6 +86,16 @@ func unmarshalStrictly[Value any](text []byte, value *Value) error {
 // embedded are the Go types that encoding/json puts in a field's path.
 var embedded = strings.NewReplacer("VMSpec.", "", "HostSpec.", "", "plain.", "", "dryRun.", "")
 
+// wanted says in JSON's terms what a kind of field takes.
+var wanted = map[reflect.Kind]string{
+	reflect.Int64:   fmt.Sprint("a whole number from 0 to ", int64(maxAmount)),
+	reflect.Int:     "a whole number",
+	reflect.Float64: "a number",
+	reflect.String:  "a string",
+	reflect.Bool:    "true or false",
+	reflect.Slice:   "an array",
+}
+
 // explain words an error of encoding/json for one who does not know Go.
 func explain(err error) error {
 	wrong, ok := errors.AsType[*json.UnmarshalTypeError](err)
@@ -82,21 +105,7 @@ func explain(err error) error {
 	case !ok:
 		return fmt.Errorf("%.200s", strings.TrimPrefix(err.Error(), "json: "))
 	}
-	want := "an object"
-	switch wrong.Type.Kind() {
-	case reflect.Int64:
-		want = fmt.Sprint("a whole number from 0 to ", int64(maxAmount))
-	case reflect.Int:
-		want = "a whole number"
-	case reflect.Float64:
-		want = "a number"
-	case reflect.String:
-		want = "a string"
-	case reflect.Bool:
-		want = "true or false"
-	case reflect.Slice:
-		want = "an array"
-	}
+	want := cmp.Or(wanted[wrong.Type.Kind()], "an object")
 	if wrong.Field == "" {
 		return fmt.Errorf("want %s, not %.40s", want, wrong.Value)
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 )
 
@@ -94,7 +95,7 @@ func (e *engine) run(ctx context.Context) {
 	}
 }
 
-// report logs an outage once, at each end.
+// report logs an outage when it begins and when it ends.
 func (e *engine) report(err error) {
 	if err != nil && !e.failing {
 		e.log.Warn("the placer cannot serve", "cause", err)
@@ -107,7 +108,7 @@ func (e *engine) report(err error) {
 func (e *engine) sync(ctx context.Context) (err error) {
 	if e.fleet != nil {
 		e.at, err = e.store.follow(ctx, e.at, e.fleet.apply)
-		if errors.Is(err, errLostTrack) || errors.Is(err, errRefused) {
+		if errors.Is(err, errLogGap) || errors.Is(err, errRefused) {
 			e.log.Warn("loading the fleet again", "cause", err)
 			e.fleet = nil
 		}
@@ -145,7 +146,8 @@ func (e *engine) round(ctx context.Context, jobs []*job) ([]*job, error) {
 		if err != nil || j.dryRun || !t.writes() {
 			t.rollBack()
 		} else {
-			txns, args = append(txns, t), args+len(t.steps)
+			txns = append(txns, t)
+			args += len(t.steps)
 		}
 		decisions = append(decisions, decision{j, t, t.writes(), err})
 	}
@@ -155,8 +157,8 @@ func (e *engine) round(ctx context.Context, jobs []*job) ([]*job, error) {
 	if len(txns) > 0 {
 		held, err = e.store.commit(ctx, txns)
 	}
-	for i := len(txns) - 1; i >= 0; i-- {
-		txns[i].rollBack()
+	for _, t := range slices.Backward(txns) {
+		t.rollBack()
 	}
 	if err != nil {
 		return jobs, err
@@ -164,14 +166,16 @@ func (e *engine) round(ctx context.Context, jobs []*job) ([]*job, error) {
 	return append(e.answer(decisions, held), rest...), nil
 }
 
-// answer returns the jobs to decide again. Redis has vouched for each write that
-// held, but a look-up or refusal may rest on an earlier write that did not.
+// answer sends the outcomes that are final, and returns the jobs to decide again. A write
+// is final if it held, since Redis checked it. A look-up or a refusal is final only if
+// every write before it held: it was decided on a fleet that included them.
 func (e *engine) answer(decisions []decision, held []bool) (again []*job) {
 	sound := true
 	for _, d := range decisions {
 		final := sound
 		if d.writes {
-			if final, held = held[0], held[1:]; !final {
+			final, held = held[0], held[1:]
+			if !final {
 				sound = false
 				d.job.conflicts++
 				e.metrics.conflicts.Inc()

@@ -7,8 +7,8 @@ import (
 )
 
 // choices is how many hosts a VM draws each round. A host takes only a few VMs,
-// so later ones cannot mend a poor choice as keys do, and the router's default
-// of 2 levels badly. More than 5 starts to leave no room for the largest VMs.
+// so later placements cannot even out a poor choice, as they do for keys, and the
+// router's default of 2 levels badly. More than 5 starts to leave no room for the largest VMs.
 const choices = 5
 
 // fleet is one placer's copy of the records, and what follows from them.
@@ -51,7 +51,7 @@ func newFleet() *fleet {
 	}
 	return &fleet{
 		hosts: map[string]*host{}, vms: map[string]*vm{}, groups: map[string]*group{}, rule: rule,
-		hostNames: newIndex(), vmIDs: newIndex(), moving: newIndex(),
+		hostNames: newIndex(), vmIDs: newIndex(), moving: newIndex(), resources: resourceIndex{number: map[string]int{}},
 	}
 }
 
@@ -62,15 +62,17 @@ func (f *fleet) setHost(name string, r hostRecord, text string) {
 		if last := len(f.freeNodes) - 1; last >= 0 {
 			h.node, f.freeNodes = f.freeNodes[last], f.freeNodes[:last]
 		} else {
-			h.node, f.nodes = f.rule.Add(nil), append(f.nodes, nil)
+			h.node = f.rule.Add(nil)
+			f.nodes = append(f.nodes, nil)
 		}
 		f.hosts[name], f.nodes[h.node] = h, h
 		f.hostNames.ReplaceOrInsert(name)
 	}
 	f.resources.hold(r.Capacity)
 	f.resources.release(h.Capacity)
-	h.hostRecord, h.text, h.usable = r, text, r.usable()
-	f.tellRule(h)
+	h.hostRecord, h.text = r, text
+	h.usable = r.usable()
+	f.updateRouter(h)
 	f.rule.SetDown(h.node, r.Cordoned)
 }
 
@@ -79,7 +81,8 @@ func (f *fleet) dropHost(name string) {
 	h := f.hosts[name]
 	f.resources.release(h.Capacity)
 	f.rule.SetDown(h.node, true)
-	f.nodes[h.node], f.freeNodes = nil, append(f.freeNodes, h.node)
+	f.nodes[h.node] = nil
+	f.freeNodes = append(f.freeNodes, h.node)
 	delete(f.hosts, name)
 	f.hostNames.Delete(name)
 }
@@ -109,10 +112,11 @@ func (f *fleet) count(v *vm, sign int64) {
 		for resource, n := range v.Resources {
 			add(h.used, resource, sign*n)
 		}
-		if h.vms[v.id] = v; sign < 0 {
+		h.vms[v.id] = v
+		if sign < 0 {
 			delete(h.vms, v.id)
 		}
-		f.tellRule(h)
+		f.updateRouter(h)
 	}
 	for _, domain := range f.domains(v.vmRecord) {
 		g := f.groups[v.Group.Name]
@@ -120,19 +124,21 @@ func (f *fleet) count(v *vm, sign int64) {
 			g = &group{v.Group, map[string]int64{}}
 			f.groups[g.Name] = g
 		}
-		if add(g.members, domain, sign); len(g.members) == 0 {
+		add(g.members, domain, sign)
+		if len(g.members) == 0 {
 			delete(f.groups, g.Name)
 		}
 	}
 }
 
 func add(sums map[string]int64, name string, n int64) {
-	if sums[name] += n; sums[name] == 0 {
+	sums[name] += n
+	if sums[name] == 0 {
 		delete(sums, name)
 	}
 }
 
-func (f *fleet) tellRule(h *host) {
+func (f *fleet) updateRouter(h *host) {
 	f.rule.Set(h.node, f.resources.vector(h.usable), f.resources.vector(h.used))
 }
 
@@ -156,3 +162,55 @@ func (h *host) domain(g Group) string {
 }
 
 func (h *host) free(resource string) int64 { return h.usable[resource] - h.used[resource] }
+
+// resourceIndex numbers the resources that hosts have, for the rule's vectors.
+type resourceIndex struct {
+	number map[string]int
+	hosts  []int // how many hosts have each number's resource; at 0 the number is free
+}
+
+func (x *resourceIndex) hold(capacity Amounts) {
+	for name := range capacity {
+		i, known := x.number[name]
+		if !known {
+			i = slices.Index(x.hosts, 0)
+			if i < 0 {
+				i = len(x.hosts)
+				x.hosts = append(x.hosts, 0)
+			}
+			x.number[name] = i
+		}
+		x.hosts[i]++
+	}
+}
+
+func (x *resourceIndex) release(capacity Amounts) {
+	for name := range capacity {
+		i := x.number[name]
+		x.hosts[i]--
+		if x.hosts[i] == 0 {
+			delete(x.number, name)
+		}
+	}
+}
+
+// unknown counts the resources that no host has.
+func (x *resourceIndex) unknown(a Amounts) (n int) {
+	for name := range a {
+		if _, known := x.number[name]; !known {
+			n++
+		}
+	}
+	return n
+}
+
+// vector leaves out the resources that no host has.
+func (x *resourceIndex) vector(a Amounts) []float64 {
+	v := make([]float64, len(x.hosts))
+	for name, n := range a {
+		if i, known := x.number[name]; known {
+			v[i] = float64(n)
+		}
+	}
+	return v
+}

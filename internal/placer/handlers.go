@@ -8,13 +8,14 @@ import (
 
 // call is one API request. A handler replies to it, or returns an error.
 type call struct {
-	w      *statusWriter
+	w      http.ResponseWriter
 	r      *http.Request
 	engine *engine
+	status int // of the reply, for the metrics
 }
 
 // answer replies with what decide returns: as a 201 if it created something, else a 200.
-func answer[Body any](c call, dryRun bool, decide func(*txn) (Body, error)) error {
+func answer[Body any](c *call, dryRun bool, decide func(*txn) (Body, error)) error {
 	var created bool
 	body, err := ask(c.r.Context(), c.engine, dryRun, func(t *txn) (Body, error) {
 		hosts := len(t.hosts)
@@ -22,32 +23,30 @@ func answer[Body any](c call, dryRun bool, decide func(*txn) (Body, error)) erro
 		created = t.placed > 0 || len(t.hosts) > hosts
 		return body, err
 	})
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case created && !dryRun:
-		reply(c.w, http.StatusCreated, body)
-	default:
-		reply(c.w, http.StatusOK, body)
 	}
+	if created && !dryRun {
+		c.status = http.StatusCreated
+	}
+	reply(c.w, c.status, body)
 	return nil
 }
 
 // remove replies with a 204.
-func remove(c call, decide func(*txn) error) error {
-	if _, err := decode[struct{}](c.w, c.r); err != nil {
-		return err
-	}
+func remove(c *call, decide func(*txn) error) error {
 	_, err := ask(c.r.Context(), c.engine, false, func(t *txn) (struct{}, error) { return struct{}{}, decide(t) })
 	if err == nil {
-		c.w.WriteHeader(http.StatusNoContent)
+		c.status = http.StatusNoContent
+		c.w.WriteHeader(c.status)
 	}
 	return err
 }
 
 // The bodies of requests.
 type (
-	dryRun struct {
+	noFields struct{}
+	dryRun   struct {
 		DryRun bool `json:"dry_run"`
 	}
 	rebalanceRequest struct {
@@ -67,12 +66,8 @@ type (
 	}
 )
 
-func putHost(c call) error {
+func putHost(c *call, spec HostSpec) error {
 	name := c.r.PathValue("name")
-	spec, err := decode[HostSpec](c.w, c.r)
-	if err != nil {
-		return err
-	}
 	if err := spec.validate(); err != nil {
 		return invalid(err)
 	}
@@ -84,7 +79,7 @@ func putHost(c call) error {
 	})
 }
 
-func getHost(c call) error {
+func getHost(c *call) error {
 	return answer(c, false, func(t *txn) (Host, error) {
 		h, err := t.findHost(c.r.PathValue("name"))
 		if err != nil {
@@ -94,25 +89,18 @@ func getHost(c call) error {
 	})
 }
 
-func deleteHost(c call) error {
+func deleteHost(c *call, _ noFields) error {
 	return remove(c, func(t *txn) error { return t.deleteHost(c.r.PathValue("name")) })
 }
 
-func cordon(on bool) func(call) error {
-	return func(c call) error {
-		if _, err := decode[struct{}](c.w, c.r); err != nil {
-			return err
-		}
+func cordon(on bool) func(*call, noFields) error {
+	return func(c *call, _ noFields) error {
 		return answer(c, false, func(t *txn) (Host, error) { return t.cordon(c.r.PathValue("name"), on) })
 	}
 }
 
-func drain(c call) error {
+func drain(c *call, body dryRun) error {
 	name := c.r.PathValue("name")
-	body, err := decode[dryRun](c.w, c.r)
-	if err != nil {
-		return err
-	}
 	// The cordon commits first, so that the plan cannot miss a VM placed meanwhile.
 	if _, err := ask(c.r.Context(), c.engine, body.DryRun, func(t *txn) (Host, error) { return t.cordon(name, true) }); err != nil {
 		return err
@@ -120,11 +108,7 @@ func drain(c call) error {
 	return answer(c, body.DryRun, func(t *txn) (Plan, error) { return t.drain(name) })
 }
 
-func rebalance(c call) error {
-	body, err := decode[rebalanceRequest](c.w, c.r)
-	if err != nil {
-		return err
-	}
+func rebalance(c *call, body rebalanceRequest) error {
 	maxMoves := 10
 	if body.MaxMoves != nil {
 		maxMoves = *body.MaxMoves
@@ -135,11 +119,7 @@ func rebalance(c call) error {
 	return answer(c, body.DryRun, func(t *txn) (Plan, error) { return t.rebalance(maxMoves), nil })
 }
 
-func putVM(c call) error {
-	body, err := decode[vmRequest](c.w, c.r)
-	if err != nil {
-		return err
-	}
+func putVM(c *call, body vmRequest) error {
 	if err := body.validate(); err != nil {
 		return invalid(err)
 	}
@@ -152,7 +132,7 @@ func putVM(c call) error {
 	})
 }
 
-func getVM(c call) error {
+func getVM(c *call) error {
 	return answer(c, false, func(t *txn) (VM, error) {
 		v, err := t.findVM(c.r.PathValue("id"))
 		if err != nil {
@@ -162,7 +142,7 @@ func getVM(c call) error {
 	})
 }
 
-func deleteVM(c call) error {
+func deleteVM(c *call, _ noFields) error {
 	return remove(c, func(t *txn) error { return t.release(c.r.PathValue("id")) })
 }
 
@@ -171,11 +151,7 @@ type Batch struct {
 	VMs []VM `json:"vms"`
 }
 
-func batch(c call) error {
-	body, err := decode[batchRequest](c.w, c.r)
-	if err != nil {
-		return err
-	}
+func batch(c *call, body batchRequest) error {
 	if len(body.VMs) < 1 || len(body.VMs) > maxBatch {
 		return invalid(fmt.Errorf("vms: want 1 to %d, not %d", maxBatch, len(body.VMs)))
 	}
@@ -205,12 +181,8 @@ func (r *Request) parse(text []byte, seen map[string]bool) error {
 	return r.validate()
 }
 
-func endMove(confirm bool) func(call) error {
-	return func(c call) error {
-		body, err := decode[moveRequest](c.w, c.r)
-		if err != nil {
-			return err
-		}
+func endMove(confirm bool) func(*call, moveRequest) error {
+	return func(c *call, body moveRequest) error {
 		if err := checkID("to", body.To); err != nil {
 			return invalid(err)
 		}
@@ -218,6 +190,6 @@ func endMove(confirm bool) func(call) error {
 	}
 }
 
-func stats(c call) error {
+func stats(c *call) error {
 	return answer(c, false, func(t *txn) (Stats, error) { return t.stats(), nil })
 }

@@ -15,7 +15,7 @@ func (t *txn) putHost(name string, spec HostSpec) error {
 	case old == nil && len(t.hosts) >= maxHosts:
 		return refuse(http.StatusUnprocessableEntity, "there are %d hosts, which is the limit", len(t.hosts))
 	case old != nil:
-		if err := t.keepPromises(old, spec); err != nil {
+		if err := t.checkHostChange(old, spec); err != nil {
 			return err
 		}
 		record.Cordoned = old.Cordoned
@@ -24,8 +24,8 @@ func (t *txn) putHost(name string, spec HostSpec) error {
 	return nil
 }
 
-// keepPromises refuses a change that takes away room or a label that a VM relies on.
-func (t *txn) keepPromises(h *host, spec HostSpec) error {
+// checkHostChange refuses a change that takes away room or a label that a VM relies on.
+func (t *txn) checkHostChange(h *host, spec HostSpec) error {
 	usable := spec.usable()
 	for resource := range h.usable {
 		if used := h.used[resource]; used > usable[resource] {
@@ -76,7 +76,7 @@ func (f *fleet) findHost(name string) (*host, error) {
 	return nil, refuse(http.StatusNotFound, "there is no host %q", name)
 }
 
-// view shares only what never changes, so it may leave the engine.
+// view copies the one map that changes in place, so other goroutines than the engine may read it.
 func (h *host) view() Host {
 	used := maps.Clone(h.usable)
 	for resource := range used {

@@ -27,3 +27,7 @@ const (
 	redisTimeout   = 5 * time.Second
 	requestTimeout = 10 * time.Second
 )
+
+// maxVector is the most resources that the rule takes. Placers that add hosts
+// at the same moment can pass maxResourceNames, so there is room between the two.
+const maxVector = 1024

@@ -10,10 +10,6 @@ import (
 	"strings"
 )
 
-// maxVector is the most resources that the rule takes. Placers that add hosts
-// at the same moment can pass maxResourceNames, so there is room between the two.
-const maxVector = 1024
-
 // load reads the whole fleet, and returns the log entry that it reflects.
 func load(ctx context.Context, s store) (*fleet, string, error) {
 	records, at, err := s.snapshot(ctx)

@@ -1,4 +1,5 @@
-// Package placer is the HTTP service that chooses a host for each VM.
+// Package placer owns the HTTP service that chooses a host for each VM, and that
+// service's keys in Redis. It never touches a proxy's directory, or the hosts themselves.
 //
 // Redis holds the records of hosts and VMs, counters of what the VMs take, and
 // a log of changes. Each placer follows the log into a fleet of its own, and
@@ -10,6 +11,7 @@ package placer
 import (
 	"maps"
 	"math"
+	"slices"
 )
 
 // Amounts says how much of each resource. One that is absent is zero.
@@ -78,10 +80,8 @@ func (s VMSpec) equal(o VMSpec) bool {
 }
 
 // pins returns the labels that the VM's host may not change.
-func (s VMSpec) pins() (labels []string) {
-	for label := range s.Requires {
-		labels = append(labels, label)
-	}
+func (s VMSpec) pins() []string {
+	labels := slices.Collect(maps.Keys(s.Requires))
 	if s.Group.Per != "" && s.Requires[s.Group.Per] == "" {
 		labels = append(labels, s.Group.Per)
 	}

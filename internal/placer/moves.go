@@ -36,7 +36,7 @@ func (t *txn) drain(name string) (Plan, error) {
 			plan.Stuck = append(plan.Stuck, Stuck{v.id, fmt.Sprintf("it is moving here from %q: cancel that move", v.Host)})
 		} else if v.MovingTo != "" {
 			plan.Moves = append(plan.Moves, v.move())
-		} else if to, err := t.pick(want{id: v.id, VMSpec: v.VMSpec, from: h}); err != nil {
+		} else if to, err := t.pick(demand{id: v.id, VMSpec: v.VMSpec, from: h}); err != nil {
 			plan.Stuck = append(plan.Stuck, Stuck{v.id, err.Error()})
 		} else {
 			plan.Moves = append(plan.Moves, t.startMove(v, to))
@@ -76,3 +76,77 @@ func (t *txn) endMove(id, to string, confirm bool) (VM, error) {
 }
 
 func (v *vm) move() Move { return Move{VM: v.id, From: v.Host, To: v.MovingTo} }
+
+// projection is a host as it will be once the planned moves are confirmed.
+type projection struct {
+	*host
+	use   Amounts
+	level float64 // its largest share
+}
+
+// rebalance plans moves from the fullest hosts to those under the mean.
+func (t *txn) rebalance(maxMoves int) Plan {
+	hosts, mean := t.projections()
+	under, _ := slices.BinarySearchFunc(hosts, mean, func(o *projection, mean float64) int { return cmp.Compare(o.level, mean) })
+	targets, next := hosts[:under], 0 // taken in turn, the emptiest first
+
+	plan := newPlan()
+	for _, from := range slices.Backward(hosts[under:]) {
+		for _, v := range from.largestFirst() {
+			if len(plan.Moves) == maxMoves || t.probes > maxSearch {
+				return plan
+			}
+			left := from.levelWith(v.Resources, -1)
+			if v.MovingTo != "" || from.level <= mean || left >= from.level {
+				continue
+			}
+			w := demand{id: v.id, VMSpec: v.VMSpec, from: from.host}
+			for range targets {
+				to := targets[next]
+				next = (next + 1) % len(targets)
+				t.probes++
+				// A target left fuller than both the mean and the source would only have to give the VM up again.
+				if to.levelWith(v.Resources, +1) <= max(mean, left) && t.suits(w, to.host) {
+					plan.Moves = append(plan.Moves, t.startMove(v, to.host))
+					from.shift(v.Resources, -1)
+					to.shift(v.Resources, +1)
+					break
+				}
+			}
+		}
+	}
+	return plan
+}
+
+// projections returns the hosts that are not cordoned, emptiest first, and their mean level.
+func (f *fleet) projections() (hosts []*projection, mean float64) {
+	for _, h := range f.nodes {
+		if h == nil || h.Cordoned {
+			continue
+		}
+		o := &projection{h, maps.Clone(h.used), h.share(h.used)}
+		for _, v := range h.vms {
+			if v.MovingTo != "" && v.Host == h.name {
+				o.shift(v.Resources, -1)
+			}
+		}
+		hosts = append(hosts, o)
+		mean += o.level
+	}
+	slices.SortFunc(hosts, func(a, b *projection) int { return cmp.Or(cmp.Compare(a.level, b.level), cmp.Compare(a.name, b.name)) })
+	return hosts, mean / float64(max(1, len(hosts)))
+}
+
+func (o *projection) levelWith(a Amounts, sign int64) (level float64) {
+	for resource, usable := range o.usable {
+		level = max(level, ratio(o.use[resource]+sign*a[resource], usable))
+	}
+	return level
+}
+
+func (o *projection) shift(a Amounts, sign int64) {
+	for resource, n := range a {
+		o.use[resource] += sign * n
+	}
+	o.level = o.share(o.use)
+}

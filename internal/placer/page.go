@@ -16,11 +16,12 @@ type Page[Item Host | VM | Move] struct {
 }
 
 // list answers with a page of the names, each turned into an item.
-func list[Item Host | VM | Move](c call, names func(*fleet) (*index, error), item func(*fleet, string) Item) error {
+func list[Item Host | VM | Move](c *call, names func(*fleet) (*index, error), item func(*fleet, string) Item) error {
 	query := c.r.URL.Query()
 	after, limit := query.Get("after"), defaultPage
 	if query.Has("limit") {
-		if limit, _ = strconv.Atoi(query.Get("limit")); limit < 1 || limit > maxPage {
+		limit, _ = strconv.Atoi(query.Get("limit")) // what is no number gives 0
+		if limit < 1 || limit > maxPage {
 			return invalid(fmt.Errorf("limit: want 1 to %d, not %.40q", maxPage, query.Get("limit")))
 		}
 	}
@@ -36,24 +37,25 @@ func list[Item Host | VM | Move](c call, names func(*fleet) (*index, error), ite
 				page.Next = last
 				return false
 			}
-			page.Items, last = append(page.Items, item(t.fleet, name)), name
+			page.Items = append(page.Items, item(t.fleet, name))
+			last = name
 			return true
 		})
 		return page, nil
 	})
 }
 
-func listHosts(c call) error {
+func listHosts(c *call) error {
 	return list(c, func(f *fleet) (*index, error) { return f.hostNames, nil },
 		func(f *fleet, name string) Host { return f.hosts[name].view() })
 }
 
-func listMoves(c call) error {
+func listMoves(c *call) error {
 	return list(c, func(f *fleet) (*index, error) { return f.moving, nil },
 		func(f *fleet, id string) Move { return f.vms[id].move() })
 }
 
-func listVMs(c call) error {
+func listVMs(c *call) error {
 	query := c.r.URL.Query()
 	return list(c, func(f *fleet) (*index, error) {
 		if !query.Has("host") {

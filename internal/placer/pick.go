@@ -11,39 +11,41 @@ import (
 	"github.com/cespare/xxhash/v2"
 )
 
-// want is a VM that looks for a host.
-type want struct {
+// demand is a VM that needs a host.
+type demand struct {
 	id string
 	VMSpec
 	from *host // where it is now, if it is to move
 
-	// roomy, if set, says which domains could take the VM's whole affinity group.
-	roomy func(domain string) bool
+	// hasRoom, if set, says which domains could take the VM's whole affinity group.
+	hasRoom func(domain string) bool
 }
 
 // pick chooses a host by the IDEA rule. The caller must admit the VM there.
-func (t *txn) pick(w want) (*host, error) {
+func (t *txn) pick(w demand) (*host, error) {
 	if t.probes > maxSearch {
 		return nil, refuse(http.StatusUnprocessableEntity, "the request has examined over %d hosts: ask for less at a time", maxSearch)
 	}
 	g := t.groups[w.Group.Name]
 	if g != nil && g.Rule == Affinity && g.Per == "" { // only one host will do, so drawing is no use
 		for name := range g.members {
-			if t.probes++; t.suits(w, t.hosts[name]) {
+			t.probes++
+			if t.suits(w, t.hosts[name]) {
 				return t.hosts[name], nil
 			}
 		}
 	} else if t.resources.unknown(w.Resources) == 0 {
 		key := xxhash.Sum64String(w.id) + uint64(t.attempt)
 		p, ok := t.rule.Place(key, t.resources.vector(w.Resources), func(node int) bool { return t.suits(w, t.nodes[node]) })
-		if t.probes += p.Probes; ok {
+		t.probes += p.Probes
+		if ok {
 			return t.nodes[p.Node], nil
 		}
 	}
 	return nil, t.noHost(w)
 }
 
-func (f *fleet) suits(w want, h *host) bool {
+func (f *fleet) suits(w demand, h *host) bool {
 	for range f.obstacles(w, h) {
 		return false
 	}
@@ -56,7 +58,7 @@ type obstacle struct{ kind, name string }
 func (o obstacle) String() string { return strings.TrimSuffix(o.kind+":"+o.name, ":") }
 
 // obstacles yields every reason, so that a refusal can count them.
-func (f *fleet) obstacles(w want, h *host) iter.Seq[obstacle] {
+func (f *fleet) obstacles(w demand, h *host) iter.Seq[obstacle] {
 	return func(yield func(obstacle) bool) {
 		more := true
 		fails := func(failed bool, kind, name string) {
@@ -80,11 +82,11 @@ func (f *fleet) obstacles(w want, h *host) iter.Seq[obstacle] {
 	}
 }
 
-func (f *fleet) groupAllows(w want, domain string) bool {
+func (f *fleet) groupAllows(w demand, domain string) bool {
 	g := f.groups[w.Group.Name]
 	switch {
 	case g == nil:
-		return w.roomy == nil || w.roomy(domain)
+		return w.hasRoom == nil || w.hasRoom(domain)
 	case w.from != nil && w.from.domain(g.Group) == domain:
 		return true // it counts there already
 	case g.Rule == Affinity:
@@ -93,7 +95,7 @@ func (f *fleet) groupAllows(w want, domain string) bool {
 	return g.members[domain] < g.Max
 }
 
-func (t *txn) noHost(w want) *Failure {
+func (t *txn) noHost(w demand) *Failure {
 	counts, hosts := map[obstacle]int{}, 0
 	for _, h := range t.nodes {
 		if h != nil && h != w.from {

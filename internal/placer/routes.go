@@ -19,26 +19,26 @@ var openAPI []byte
 type route struct {
 	pattern string
 	query   []string
-	handle  func(call) error
+	handle  func(*call) error
 }
 
 var api = []route{
 	{"GET /v1/hosts", []string{"after", "limit"}, listHosts},
-	{"PUT /v1/hosts/{name}", nil, putHost},
+	{"PUT /v1/hosts/{name}", nil, withBody(putHost)},
 	{"GET /v1/hosts/{name}", nil, getHost},
-	{"DELETE /v1/hosts/{name}", nil, deleteHost},
-	{"POST /v1/hosts/{name}/cordon", nil, cordon(true)},
-	{"POST /v1/hosts/{name}/uncordon", nil, cordon(false)},
-	{"POST /v1/hosts/{name}/drain", nil, drain},
+	{"DELETE /v1/hosts/{name}", nil, withBody(deleteHost)},
+	{"POST /v1/hosts/{name}/cordon", nil, withBody(cordon(true))},
+	{"POST /v1/hosts/{name}/uncordon", nil, withBody(cordon(false))},
+	{"POST /v1/hosts/{name}/drain", nil, withBody(drain)},
 	{"GET /v1/vms", []string{"after", "limit", "host"}, listVMs},
-	{"PUT /v1/vms/{id}", nil, putVM},
+	{"PUT /v1/vms/{id}", nil, withBody(putVM)},
 	{"GET /v1/vms/{id}", nil, getVM},
-	{"DELETE /v1/vms/{id}", nil, deleteVM},
-	{"POST /v1/batch", nil, batch},
-	{"POST /v1/rebalance", nil, rebalance},
+	{"DELETE /v1/vms/{id}", nil, withBody(deleteVM)},
+	{"POST /v1/batch", nil, withBody(batch)},
+	{"POST /v1/rebalance", nil, withBody(rebalance)},
 	{"GET /v1/moves", []string{"after", "limit"}, listMoves},
-	{"POST /v1/moves/{id}/confirm", nil, endMove(true)},
-	{"POST /v1/moves/{id}/cancel", nil, endMove(false)},
+	{"POST /v1/moves/{id}/confirm", nil, withBody(endMove(true))},
+	{"POST /v1/moves/{id}/cancel", nil, withBody(endMove(false))},
 	{"GET /v1/stats", nil, stats},
 }
 
@@ -82,15 +82,16 @@ func (s *Server) routes() http.Handler {
 func (s *Server) serve(rt route) http.HandlerFunc {
 	m := s.engine.metrics
 	return func(w http.ResponseWriter, r *http.Request) {
-		start, c := time.Now(), call{&statusWriter{ResponseWriter: w}, r, s.engine}
+		start := time.Now()
+		c := &call{w: w, r: r, engine: s.engine, status: http.StatusOK}
 		err := s.check(w, r, rt)
 		if err == nil {
 			err = rt.handle(c)
 		}
 		if err != nil {
-			fail(c.w, err)
+			c.status = fail(w, err)
 		}
-		m.requests.WithLabelValues(rt.pattern, strconv.Itoa(c.w.status)).Inc()
+		m.requests.WithLabelValues(rt.pattern, strconv.Itoa(c.status)).Inc()
 		m.seconds.WithLabelValues(rt.pattern).Observe(time.Since(start).Seconds())
 	}
 }
@@ -120,29 +121,58 @@ func (s *Server) readyz(w http.ResponseWriter, r *http.Request) {
 	fmt.Fprintln(w, "ok")
 }
 
-// statusWriter remembers the status, for the metrics.
-type statusWriter struct {
-	http.ResponseWriter
-	status int
-}
-
-func (w *statusWriter) WriteHeader(status int) {
-	w.status = status
-	w.ResponseWriter.WriteHeader(status)
-}
-
 // fail answers a Failure with its status, and any other error with a 503.
-func fail(w http.ResponseWriter, err error) {
+func fail(w http.ResponseWriter, err error) (status int) {
 	failure, ok := errors.AsType[*Failure](err)
 	if !ok {
 		failure = refuse(http.StatusServiceUnavailable, "%v", err)
 		w.Header().Set("Retry-After", "1")
 	}
 	reply(w, failure.status, failure)
+	return failure.status
 }
 
 func reply[Body any](w http.ResponseWriter, status int, body Body) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // fails only if the client has left
+}
+
+// Failure is the body of every error.
+type Failure struct {
+	Text string `json:"error"`
+	Code string `json:"code"`
+	// With the code no_host: the VM, and how many hosts failed on each resource or rule.
+	VM     string         `json:"vm,omitempty"`
+	Failed map[string]int `json:"failed,omitempty"`
+
+	status int
+}
+
+func (f *Failure) Error() string { return f.Text }
+
+const codeNoHost = "no_host"
+
+var codes = map[int]string{
+	http.StatusBadRequest:            "invalid",
+	http.StatusUnauthorized:          "denied",
+	http.StatusForbidden:             "denied",
+	http.StatusNotFound:              "not_found",
+	http.StatusMethodNotAllowed:      "invalid",
+	http.StatusConflict:              "conflict",
+	http.StatusRequestEntityTooLarge: "limit",
+	http.StatusUnprocessableEntity:   "limit",
+	http.StatusServiceUnavailable:    "unavailable",
+}
+
+func refuse(status int, format string, args ...any) *Failure {
+	return &Failure{Text: fmt.Sprintf(format, args...), Code: codes[status], status: status}
+}
+
+// invalid makes err, if there is one, a 400.
+func invalid(err error) error {
+	if err == nil {
+		return nil
+	}
+	return refuse(http.StatusBadRequest, "%v", err)
 }

@@ -26,8 +26,8 @@ const (
 var (
 	// errRefused means that waiting will not make this Redis usable.
 	errRefused = errors.New("cannot use this Redis")
-	// errLostTrack means that the log was trimmed, or that Redis lost writes.
-	errLostTrack = errors.New("the log no longer leads on from what this placer knows")
+	// errLogGap means that the log was trimmed, or that Redis lost writes.
+	errLogGap = errors.New("the log no longer leads on from what this placer knows")
 )
 
 //go:embed lua/*.lua
@@ -84,11 +84,11 @@ func (s store) follow(ctx context.Context, at string, apply func(name, text stri
 		}
 		head, entries := reply[0], reply[1:]
 		if at != head && len(entries) == 0 {
-			return at, errLostTrack
+			return at, errLogGap
 		}
 		for ; len(entries) > 0; entries = entries[3:] {
 			if entries[1] != at {
-				return at, errLostTrack
+				return at, errLogGap
 			}
 			for lines := strings.Split(entries[2], "\n"); len(lines) >= 2; lines = lines[2:] {
 				// Clones, so that one record does not keep a whole entry alive.
@@ -114,7 +114,8 @@ func (s store) snapshot(ctx context.Context) (records map[string]string, at stri
 		return nil, "", err
 	}
 	at, err = s.follow(ctx, at, func(name, text string) error {
-		if records[name] = text; text == "" {
+		records[name] = text
+		if text == "" {
 			delete(records, name)
 		}
 		return nil
@@ -127,14 +128,16 @@ func (s store) scan(ctx context.Context, key string) (map[string]string, error) 
 	for cursor := uint64(0); ; {
 		ctx, cancel := context.WithTimeout(ctx, redisTimeout)
 		page, next, err := s.client.HScan(ctx, key, cursor, "", 2000).Result()
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return nil, fmt.Errorf("redis: %w", err)
 		}
 		for ; len(page) > 0; page = page[2:] {
 			fields[page[0]] = page[1]
 		}
-		if cursor = next; cursor == 0 {
+		if next == 0 {
 			return fields, nil
 		}
+		cursor = next
 	}
 }

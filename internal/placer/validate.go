@@ -107,7 +107,8 @@ func (s *VMSpec) validate() error {
 	if err := checkKeys("resources", s.Resources); err != nil {
 		return err
 	}
-	if maps.DeleteFunc(s.Resources, func(_ string, n int64) bool { return n == 0 }); len(s.Resources) == 0 {
+	maps.DeleteFunc(s.Resources, func(_ string, n int64) bool { return n == 0 })
+	if len(s.Resources) == 0 {
 		return errors.New(`resources: want at least one above 0, as in {"resources":{"cpu":4}}`)
 	}
 	if err := s.Requires.validate("requires"); err != nil || s.Group == (Group{}) {
@@ -141,7 +142,8 @@ func (g *Group) UnmarshalJSON(text []byte) error {
 	if err := unmarshalStrictly(text, &given); err != nil || given.Max == nil {
 		return err
 	}
-	if g.Max = *given.Max; g.Max < 1 || g.Max > maxVMs {
+	g.Max = *given.Max
+	if g.Max < 1 || g.Max > maxVMs {
 		return fmt.Errorf("group.max: want 1 to %d, not %d", maxVMs, g.Max)
 	}
 	return nil

@@ -27,14 +27,14 @@ func (t *txn) place(requests []Request) ([]VM, error) {
 }
 
 func (t *txn) placeNew(r Request, rest []Request) error {
-	w := want{id: r.ID, VMSpec: r.VMSpec}
+	w := demand{id: r.ID, VMSpec: r.VMSpec}
 	switch g := t.groups[r.Group.Name]; {
 	case len(t.vms) >= maxVMs:
 		return refuse(http.StatusUnprocessableEntity, "there are %d VMs, which is the limit", len(t.vms))
 	case g != nil && g.Group != r.Group:
 		return refuse(http.StatusConflict, "VM %q: the members of group %q have rule %q, per %q and max %d", r.ID, g.Name, g.Rule, g.Per, g.Max)
 	case g == nil && r.Group.Rule == Affinity && len(rest) > 1:
-		w.roomy = t.roomFor(r.Group, rest)
+		w.hasRoom = t.roomFor(r.Group, rest)
 	}
 	h, err := t.pick(w)
 	if err == nil {
@@ -55,7 +55,8 @@ func addRooms(rooms map[room]int64, resource string, labels Labels, n int64) {
 	}
 }
 
-// roomFor tells the domains with enough free for all of a group's requests, since the first binds the rest.
+// roomFor returns a test of whether a domain has room for all of an affinity group's
+// requests. The first member's host decides the domain of the rest.
 func (t *txn) roomFor(g Group, requests []Request) func(domain string) bool {
 	need := map[room]int64{}
 	for _, r := range requests {
@@ -74,12 +75,12 @@ func (t *txn) roomFor(g Group, requests []Request) func(domain string) bool {
 		t.probes += len(t.hosts)
 		hostsIn = func(domain string) []*host { return byDomain[domain] }
 	}
-	roomy := map[string]bool{} // a search asks once for each host of a domain
+	cache := map[string]bool{} // a search asks once for each host of a domain
 	return func(domain string) bool {
-		if _, known := roomy[domain]; !known {
-			roomy[domain] = haveRoom(hostsIn(domain), need)
+		if _, known := cache[domain]; !known {
+			cache[domain] = haveRoom(hostsIn(domain), need)
 		}
-		return roomy[domain]
+		return cache[domain]
 	}
 }
 
