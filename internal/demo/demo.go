@@ -1,4 +1,5 @@
 // Package demo runs a whole pool on loopback, and shows it beside a ketama ring.
+// It owns the servers that it starts, and touches no others.
 package demo
 
 import (
@@ -39,7 +40,7 @@ func Run(ctx context.Context, out io.Writer, o Options) (err error) {
 	case o.Keys < 1 || o.Keys > MaxKeys:
 		return fmt.Errorf("the demo takes 1 to %s keys", commas(MaxKeys))
 	}
-	var s stage
+	var s deployment
 	defer func() { err = errors.Join(err, s.close()) }()
 	if err := s.show(ctx, out, o); err != nil {
 		if ctx.Err() != nil {
@@ -50,19 +51,19 @@ func Run(ctx context.Context, out io.Writer, o Options) (err error) {
 	if o.Once {
 		return nil
 	}
-	if err := s.openPlacer(ctx, o); err != nil {
+	if err := s.startPlacer(ctx, o); err != nil {
 		return err
 	}
-	if err := s.invite(out, o); err != nil {
+	if err := s.printHints(out, o); err != nil {
 		return err
 	}
 	<-ctx.Done()
 	return nil
 }
 
-func (s *stage) show(ctx context.Context, out io.Writer, o Options) error {
+func (s *deployment) show(ctx context.Context, out io.Writer, o Options) error {
 	fmt.Fprintf(out, "Starting %d Redis nodes, a directory and the proxy.\n", o.Nodes)
-	if err := s.open(ctx, o); err != nil {
+	if err := s.start(ctx, o); err != nil {
 		return err
 	}
 	fmt.Fprintf(out, "Writing %s keys through the proxy.\n\n", commas(int64(o.Keys)))
