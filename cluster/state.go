@@ -15,12 +15,12 @@ const maxDatagram = 1300
 // A peer is another live member.
 type peer struct {
 	node      memberlist.Node
-	inbox     map[poolID]letter
+	inbox     map[poolID]received
 	streaming map[poolID]bool // a state is on its way over TCP
 }
 
-// A letter is the newest state that a peer has sent for one pool.
-type letter struct {
+// received is the newest state that a peer has sent for one pool.
+type received struct {
 	version uint64
 	state   []byte // nil once read
 }
@@ -34,7 +34,7 @@ func (c *Cluster) Publish(pool string, state []byte) error {
 	}
 	msg, to, err := c.dispatch(idOf(pool), state)
 	for i := range to {
-		c.noteSend(&to[i], c.list.SendBestEffort(&to[i], msg))
+		c.logSendError(&to[i], c.list.SendBestEffort(&to[i], msg))
 	}
 	return err
 }
@@ -66,13 +66,13 @@ func (c *Cluster) dispatch(pool poolID, state []byte) (msg []byte, to []memberli
 }
 
 func (c *Cluster) stream(p *peer, pool poolID, msg []byte) {
-	c.noteSend(&p.node, c.list.SendReliable(&p.node, msg))
+	c.logSendError(&p.node, c.list.SendReliable(&p.node, msg))
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(p.streaming, pool)
 }
 
-func (c *Cluster) noteSend(to *memberlist.Node, err error) {
+func (c *Cluster) logSendError(to *memberlist.Node, err error) {
 	if err != nil {
 		c.log.Debug("state not sent", "member", to.Name, "err", err)
 	}
@@ -89,7 +89,7 @@ func (c *Cluster) Heard(pool string) [][]byte {
 	for _, p := range c.peers {
 		if l := p.inbox[id]; l.state != nil {
 			states = append(states, l.state)
-			p.inbox[id] = letter{version: l.version}
+			p.inbox[id] = received{version: l.version}
 		}
 	}
 	return states
@@ -104,6 +104,6 @@ func (c *Cluster) receive(raw []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if p := c.peers[m.sender]; p != nil && c.versions[m.pool] > 0 && m.version > p.inbox[m.pool].version {
-		p.inbox[m.pool] = letter{version: m.version, state: slices.Clone(m.state)}
+		p.inbox[m.pool] = received{version: m.version, state: slices.Clone(m.state)}
 	}
 }

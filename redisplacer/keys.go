@@ -80,7 +80,7 @@ func (p *Placer) GetN(ctx context.Context, key string, n int) ([]string, error) 
 	}
 }
 
-// resolve makes the claims, returns every entry, and leaves the view at least as new.
+// resolve makes the claims and returns every entry. It refreshes the view if the entries are newer than it.
 func (p *Placer) resolve(ctx context.Context, units []store.Unit, claims []uint32) ([]store.Entry, error) {
 	queries := make([]store.Query, len(units))
 	for rank, u := range units {
@@ -92,7 +92,8 @@ func (p *Placer) resolve(ctx context.Context, units []store.Unit, claims []uint3
 	seq, err := p.store.Resolve(ctx, queries)
 	entries := make([]store.Entry, len(units))
 	for rank, q := range queries {
-		if entries[rank] = q.Entry; q.Claim != 0 && !q.Won {
+		entries[rank] = q.Entry
+		if q.Claim != 0 && !q.Won {
 			p.view.count(q.Claim, -1)
 		}
 	}
@@ -104,7 +105,7 @@ func (p *Placer) resolve(ctx context.Context, units []store.Unit, claims []uint3
 
 // pack moves a key's holders to the first ranks. Claims need no lease and can
 // get in its way, so it copies each holder up before overwriting its old rank,
-// and stops at the first surprise.
+// and stops at the first entry that has changed since it was read.
 func (p *Placer) pack(ctx context.Context, l *store.Lease, units []store.Unit) error {
 	entries, err := p.store.Peek(ctx, units)
 	if err != nil {

@@ -1,5 +1,6 @@
 // Package redisplacer is [router.Placer] with its memory in Redis, so that any
-// number of processes agree on every key's nodes.
+// number of processes agree on every key's nodes. It owns that record, and never
+// connects to the nodes or touches their data.
 //
 // A Redis that restarts or fails over may have lost writes, so its placements
 // are not trusted: calls return [store.ErrStale], and the next [Open] keeps

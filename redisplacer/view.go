@@ -36,7 +36,8 @@ func (v *view) update(state store.State) error {
 		nodes := state.Nodes.Live()
 		weights, index := make([]float64, len(nodes)), make(map[uint32]int, len(nodes))
 		for i, n := range nodes {
-			weights[i], index[n.ID] = float64(n.Weight), i
+			weights[i] = float64(n.Weight)
+			index[n.ID] = i
 		}
 		r, err := router.New(weights, router.Options{})
 		if err != nil {
@@ -47,7 +48,9 @@ func (v *view) update(state store.State) error {
 				r.SetLoad(i, v.router.Load(old))
 			}
 		}
-		v.nodes, v.index, v.router = nodes, index, r
+		v.nodes = nodes
+		v.index = index
+		v.router = r
 	}
 	v.seq = state.Seq
 	return nil
@@ -85,7 +88,8 @@ func (v *view) choose(key uint64, held []uint32, n int) ([]uint32, error) {
 	for rank := len(held); rank < n; rank++ {
 		// It cannot fail: there are more nodes than exceptions.
 		p, _ := v.router.PlaceExcept(key+uint64(rank), v.step, except)
-		claims[rank], except = v.nodes[p.Node].ID, append(except, p.Node)
+		claims[rank] = v.nodes[p.Node].ID
+		except = append(except, p.Node)
 	}
 	return claims, nil
 }

@@ -24,9 +24,9 @@ const (
 	Sampled
 )
 
-// credit raises the estimates for a key just placed, whose last round is in
+// raiseEstimates raises the estimates for a key just placed, whose last round is in
 // r.candidates. It takes its random choices from h.
-func (r *Router) credit(h uint64, size float64) {
+func (r *Router) raiseEstimates(h uint64, size float64) {
 	r.placed++
 	if r.opts.Estimator == Pooled {
 		r.pool(h, size)
@@ -39,7 +39,7 @@ func (r *Router) credit(h uint64, size float64) {
 	layer := r.placedSize / float64(r.placed) * n / r.up.weight
 	for choice, i := range r.candidates {
 		var ahead bool
-		if layers := (r.nodes[i].estimate + r.lift) / layer; r.opts.Estimator == Numbered {
+		if layers := (r.nodes[i].estimate + r.offset) / layer; r.opts.Estimator == Numbered {
 			ahead = layers > math.Ceil(float64(r.placed)/n)
 		} else {
 			ahead = layers >= 1 && r.sampleMean(h, choice)/layer < math.Floor(layers)
@@ -57,7 +57,7 @@ func (r *Router) sampleMean(h uint64, choice int) float64 {
 	for k := range sample {
 		sum += r.nodes[r.up.nodes[r.up.draw(hash(h, k, choice))]].estimate
 	}
-	return sum/float64(sample) + r.lift
+	return sum/float64(sample) + r.offset
 }
 
 // pool gives the last candidates, and a run of nodes that starts where h

@@ -103,7 +103,7 @@ func TestLemma2EstimatesAreNearTheMeanWhenPooled(t *testing.T) {
 func TestAlgorithm1IsAsPrinted(t *testing.T) {
 	const n, d, gamma = 10, 2, 4
 	r, dice := withEstimator(t, n, Numbered), withEstimator(t, n, Numbered)
-	dice.settle()
+	dice.refresh()
 	var load, average [n]float64
 	gap := func(i int) float64 { return load[i] - average[i] }
 	for j := 1; j <= 5000; j++ {

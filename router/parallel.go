@@ -1,15 +1,15 @@
 package router
 
 // PlaceParallel places keys that arrive together, by the paper's Algorithm 2.
-// In each round every waiting key asks the better of its candidates, all on
-// the same news, and each node accepts one key. A Placement's Rounds is the
+// In each round every waiting key asks the better of its candidates, all by
+// the same loads, and each node accepts one key. A Placement's Rounds is the
 // round that accepted it. The cap on a node's share does not apply.
 //
 // For m keys on n nodes it takes at least m/n rounds, and time in proportion
 // to m²/n, so give it about n keys at once. It reports false if no node is up.
 func (r *Router) PlaceParallel(keys []uint64, size float64) ([]Placement, bool) {
 	checkAmount(size)
-	r.settle()
+	r.refresh()
 	if len(r.up.nodes) == 0 {
 		return nil, false
 	}
@@ -40,7 +40,7 @@ func (r *Router) PlaceParallel(keys []uint64, size float64) ([]Placement, bool) 
 			lastAccepted[node] = round
 			r.nodes[node].load += size
 			r.drawCandidates(keys[k], round-1)
-			r.credit(hash(keys[k], round, 0), size)
+			r.raiseEstimates(hash(keys[k], round, 0), size)
 		}
 		waiting = refused
 	}

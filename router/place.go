@@ -27,7 +27,7 @@ func (r *Router) Place(key uint64, size float64) (Placement, bool) {
 // hold no replica of the key yet. It reports false if none of them is up.
 func (r *Router) PlaceExcept(key uint64, size float64, except []int) (Placement, bool) {
 	checkAmount(size)
-	r.settle()
+	r.refresh()
 	if len(r.up.nodes) == 0 {
 		return Placement{}, false
 	}
@@ -35,7 +35,8 @@ func (r *Router) PlaceExcept(key uint64, size float64, except []int) (Placement,
 	p := r.choose(key, func(i int) bool { return (!capped || r.quotaOf(i) >= 1) && !slices.Contains(except, i) })
 	if p.Node < 0 {
 		p.Probes += len(r.up.nodes)
-		if p.Node = r.leastCapped(except); p.Node < 0 {
+		p.Node = r.mostQuota(except)
+		if p.Node < 0 {
 			return Placement{}, false
 		}
 	}
@@ -43,7 +44,7 @@ func (r *Router) PlaceExcept(key uint64, size float64, except []int) (Placement,
 		r.spendQuota(p.Node)
 	}
 	r.nodes[p.Node].load += size
-	r.credit(hash(key, p.Rounds, 0), size)
+	r.raiseEstimates(hash(key, p.Rounds, 0), size)
 	return p, true
 }
 
@@ -76,7 +77,7 @@ func (r *Router) logN() int { return bits.Len(uint(len(r.up.nodes) - 1)) }
 // gap is how far a node is above its estimate, per unit of weight.
 func (r *Router) gap(i int) float64 {
 	n := &r.nodes[i]
-	return n.load/n.weight - (n.estimate + r.lift)
+	return n.load/n.weight - (n.estimate + r.offset)
 }
 
 // drawCandidates fills r.candidates with distinct nodes that are up.
@@ -91,4 +92,41 @@ func (r *Router) drawCandidates(key uint64, round int) {
 		}
 		r.candidates = append(r.candidates, up[slot])
 	}
+}
+
+const (
+	// maxShare caps a node's new keys at this multiple of its share by weight.
+	maxShare = 3
+	// burst is how many keys a node may save up. It is enough that level
+	// nodes never notice the cap.
+	burst = 8
+)
+
+// A quota is a token bucket whose clock is the number of placements.
+type quota struct {
+	keys float64 // how many keys the node could take at time asOf
+	asOf uint64
+}
+
+// quotaOf returns how many keys a node may take now.
+func (r *Router) quotaOf(i int) float64 {
+	n := &r.nodes[i]
+	earned := float64(r.placed-n.quota.asOf) * maxShare * n.weight / r.up.weight
+	return min(burst, n.quota.keys+earned)
+}
+
+func (r *Router) spendQuota(i int) {
+	r.nodes[i].quota = quota{keys: r.quotaOf(i) - 1, asOf: r.placed}
+}
+
+// mostQuota returns the node with the most quota left, or -1 if every node is
+// excepted. It serves the rare key whose every candidate is out of quota or excepted.
+func (r *Router) mostQuota(except []int) int {
+	best := -1
+	for _, i := range r.up.nodes {
+		if (best < 0 || r.quotaOf(i) > r.quotaOf(best)) && !slices.Contains(except, i) {
+			best = i
+		}
+	}
+	return best
 }

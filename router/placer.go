@@ -56,10 +56,12 @@ func (p *Placer) Add(node string, weight int) error {
 			return fmt.Errorf("router: more than %d nodes", maxNodes)
 		}
 		m = &member{name: node}
-		p.named[node], p.members = m, append(p.members, m)
+		p.named[node] = m
+		p.members = append(p.members, m)
 	}
 	if m.weight != weight {
-		m.weight, p.router = weight, nil
+		m.weight = weight
+		p.router = nil
 	}
 	return nil
 }
@@ -71,7 +73,8 @@ func (p *Placer) Remove(node string) {
 	defer p.mu.Unlock()
 	if m := p.named[node]; m != nil {
 		delete(p.named, node)
-		m.removed, p.router = true, nil
+		m.removed = true
+		p.router = nil
 	}
 }
 
@@ -122,7 +125,7 @@ func (p *Placer) Loads() map[string]int {
 
 func (p *Placer) get(key string, nodes []string) error {
 	p.mu.RLock()
-	known := nameAll(nodes, p.holders[key])
+	known := copyNames(nodes, p.holders[key])
 	p.mu.RUnlock()
 	if known {
 		return nil
@@ -146,15 +149,16 @@ func (p *Placer) get(key string, nodes []string) error {
 		placed, _ := p.router.PlaceExcept(xxhash.Sum64String(key)+uint64(len(held)), 1, except)
 		m := p.members[placed.Node]
 		m.keys++
-		held, except = append(held, m), append(except, m.index)
+		held = append(held, m)
+		except = append(except, m.index)
 	}
 	p.holders[strings.Clone(key)] = held // the key may be a slice of something large
-	nameAll(nodes, held)
+	copyNames(nodes, held)
 	return nil
 }
 
-// nameAll fills nodes from the first holders, if there are enough and none was removed.
-func nameAll(nodes []string, held []*member) bool {
+// copyNames fills nodes from the first holders, if there are enough and none was removed.
+func copyNames(nodes []string, held []*member) bool {
 	if len(held) < len(nodes) || slices.ContainsFunc(held[:len(nodes)], (*member).isRemoved) {
 		return false
 	}
@@ -166,7 +170,8 @@ func nameAll(nodes []string, held []*member) bool {
 
 func (m *member) isRemoved() bool { return m.removed }
 
-// rebuild waits for a placement, so that adding n nodes does not cost n².
+// rebuild makes a new router if the nodes have changed. It runs at the next
+// placement, not in Add, so that adding n nodes does not cost n².
 func (p *Placer) rebuild() (err error) {
 	if p.router != nil {
 		return nil
@@ -174,7 +179,8 @@ func (p *Placer) rebuild() (err error) {
 	p.members = slices.DeleteFunc(p.members, (*member).isRemoved)
 	weights := make([]float64, len(p.members))
 	for i, m := range p.members {
-		m.index, weights[i] = i, float64(m.weight)
+		m.index = i
+		weights[i] = float64(m.weight)
 	}
 	if p.router, err = New(weights, Options{}); err != nil {
 		return err

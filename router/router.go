@@ -1,6 +1,7 @@
 // Package router chooses a node for each new key by load, with the IDEA rule
 // of Dutta, Bhattacherjee and Narang, "Perfectly Balanced Allocation With
-// Estimated Average Using Expected Constant Retries".
+// Estimated Average Using Expected Constant Retries". It owns the rule and its
+// state in memory, and uses no network, clock or goroutine.
 //
 // Each node has a load and an estimate of the average load; the difference is
 // its gap. A key draws a few candidates a round, stops at the first round
@@ -58,18 +59,18 @@ type Router struct {
 	opts  Options
 	nodes []node
 
-	// lift is part of every estimate, so that a change of load from outside
+	// offset is part of every estimate, so that a change of load from outside
 	// reaches them all in constant time.
-	lift float64
+	offset float64
 
 	// placed counts placements. It is the clock of the cap on a node's share.
 	placed     uint64
 	placedSize float64 // their total size; only the paper's estimators keep it
 
-	// stale means that a node went down or came up since settle last ran.
+	// stale means that a node went down or came up since refresh last ran.
 	// Until it runs again, up and the estimates are out of date.
 	stale bool
-	up    lottery
+	up    aliasTable
 
 	candidates []int // scratch, with room for the sample
 }
@@ -78,7 +79,7 @@ type node struct {
 	weight float64
 	load   float64
 
-	// estimate plus Router.lift is the estimated average load per unit of
+	// estimate plus Router.offset is the estimated average load per unit of
 	// weight. Over the nodes that are up, weight × that sums to the total load.
 	estimate float64
 
@@ -105,7 +106,7 @@ func New(weights []float64, opts Options) (*Router, error) {
 		opts:       opts,
 		nodes:      make([]node, len(weights)),
 		stale:      true,
-		up:         newLottery(len(weights)),
+		up:         newAliasTable(len(weights)),
 		candidates: make([]int, 0, opts.Choices+maxSample),
 	}
 	for i, w := range weights {
@@ -118,18 +119,19 @@ func New(weights []float64, opts Options) (*Router, error) {
 }
 
 // grow adds an empty node to a Router whose weights are all 1. Equal weights
-// need no new lottery, so it takes constant time.
+// need no new alias table, so it takes constant time.
 func (r *Router) grow() int {
 	i := len(r.nodes)
 	r.nodes = append(r.nodes, node{weight: 1})
-	r.up.tickets = append(r.up.tickets, ticket{})
-	if r.stale = r.stale || len(r.up.nodes) == 0; !r.stale {
-		// It borrows an estimate, and all give up enough for the gaps to sum to zero.
+	r.up.buckets = append(r.up.buckets, bucket{})
+	r.stale = r.stale || len(r.up.nodes) == 0
+	if !r.stale {
+		// The new node copies another's estimate. Then all estimates fall, so that the gaps still sum to zero.
 		r.nodes[i].estimate = r.nodes[r.up.nodes[r.up.slot(hash(uint64(i), 0, 0))]].estimate
-		r.up.tickets[len(r.up.nodes)] = ticket{keep: 1}
+		r.up.buckets[len(r.up.nodes)] = bucket{keep: 1}
 		r.up.nodes = append(r.up.nodes, i)
 		r.up.weight++
-		r.lift -= (r.nodes[i].estimate + r.lift) / r.up.weight
+		r.offset -= (r.nodes[i].estimate + r.offset) / r.up.weight
 	}
 	return i
 }
@@ -140,12 +142,12 @@ func (r *Router) Load(node int) float64 { return r.nodes[node].load }
 // Estimate returns the load that a node believes it would have if the nodes
 // that are up were level. A node that is down returns its own load.
 func (r *Router) Estimate(node int) float64 {
-	r.settle()
+	r.refresh()
 	n := &r.nodes[node]
 	if n.down {
 		return n.load
 	}
-	return n.weight * (n.estimate + r.lift)
+	return n.weight * (n.estimate + r.offset)
 }
 
 // SetLoad corrects a node's load, for example from a measurement.
@@ -153,7 +155,7 @@ func (r *Router) SetLoad(node int, load float64) {
 	checkAmount(load)
 	n := &r.nodes[node]
 	if !n.down && !r.stale {
-		r.lift += (load - n.load) / r.up.weight
+		r.offset += (load - n.load) / r.up.weight
 	}
 	n.load = load
 }
@@ -174,18 +176,18 @@ func (r *Router) SetDown(node int, down bool) {
 	}
 }
 
-// settle catches up with SetDown. It has to visit every node, so it also
+// refresh catches up with SetDown. It has to visit every node, so it also
 // makes the estimates exact.
-func (r *Router) settle() {
+func (r *Router) refresh() {
 	if !r.stale {
 		return
 	}
 	r.stale = false
 	r.up.reset(r.nodes)
-	r.lift = 0
+	r.offset = 0
 	for _, i := range r.up.nodes {
 		r.nodes[i].estimate = 0
-		r.lift += r.nodes[i].load / r.up.weight
+		r.offset += r.nodes[i].load / r.up.weight
 	}
 }
 

@@ -196,7 +196,7 @@ func TestCandidatesAreDistinct(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	r.settle()
+	r.refresh()
 	for key := range uint64(100) {
 		r.drawCandidates(key, 0)
 		if got := slices.Sorted(slices.Values(r.candidates)); !slices.Equal(got, []int{0, 1, 2, 3}) {
@@ -208,7 +208,7 @@ func TestCandidatesAreDistinct(t *testing.T) {
 func TestLotteryDrawsByWeight(t *testing.T) {
 	r := newRouter(t, []float64{5, 1, 50, 3, 11})
 	r.SetDown(2, true)
-	r.settle()
+	r.refresh()
 	got := make([]float64, 5)
 	for key := range uint64(100_000) {
 		got[r.up.nodes[r.up.draw(hash(key, 0, 0))]]++

@@ -35,27 +35,28 @@ func NewTable(names []string) *Table {
 		return t
 	}
 
-	type taker struct {
+	type candidate struct {
 		seed       uint64
 		node, room int
 	}
 	// Room is measured against the final mean. Against the running mean, one
 	// new node would change the fate of nearly every later slot.
-	takers := make([]taker, n)
+	candidates := make([]candidate, n)
 	for i, name := range t.names {
-		takers[i] = taker{seed: xxhash.Sum64String(name), node: i, room: (slots + n - 1) / n}
+		candidates[i] = candidate{seed: xxhash.Sum64String(name), node: i, room: (slots + n - 1) / n}
 	}
 	for slot := range t.owner {
 		salt := mix(uint64(slot))
 		best, highest := 0, uint64(0)
-		for i := range takers {
-			if score := mix(takers[i].seed ^ salt); score > highest {
+		for i := range candidates {
+			if score := mix(candidates[i].seed ^ salt); score > highest {
 				best, highest = i, score
 			}
 		}
-		t.owner[slot] = uint16(takers[best].node)
-		if takers[best].room--; takers[best].room == 0 {
-			takers = slices.Delete(takers, best, best+1)
+		t.owner[slot] = uint16(candidates[best].node)
+		candidates[best].room--
+		if candidates[best].room == 0 {
+			candidates = slices.Delete(candidates, best, best+1)
 		}
 	}
 	return t

@@ -97,7 +97,7 @@ func (v *Vector) Load(node int) float64 { return v.router.Load(node) }
 func (v *Vector) Place(key uint64, demand []float64, eligible func(node int) bool) (Placement, bool) {
 	checkVector(demand)
 	r := v.router
-	r.settle()
+	r.refresh()
 	if len(r.up.nodes) == 0 {
 		return Placement{}, false
 	}
@@ -108,7 +108,8 @@ func (v *Vector) Place(key uint64, demand []float64, eligible func(node int) boo
 	p := r.choose(key, suits)
 	if p.Node < 0 {
 		p.Probes += len(r.up.nodes)
-		if p.Node = r.search(suits); p.Node < 0 {
+		p.Node = r.search(suits)
+		if p.Node < 0 {
 			return p, false
 		}
 	}
@@ -117,7 +118,7 @@ func (v *Vector) Place(key uint64, demand []float64, eligible func(node int) boo
 	}
 	before := r.nodes[p.Node].load
 	r.nodes[p.Node].load = v.measureOf(p.Node)
-	r.credit(hash(key, p.Rounds, 0), r.nodes[p.Node].load-before)
+	r.raiseEstimates(hash(key, p.Rounds, 0), r.nodes[p.Node].load-before)
 	return p, true
 }
 

@@ -1,7 +1,8 @@
-// Package balance chooses the node for each new unit of one pool. It counts
-// what this proxy and its peers place, corrects the counts from the nodes' own
-// readings, and steers a router by them. docs/balance.md explains the method.
+// Package balance owns one pool's loads, and chooses the node for each new unit.
+// It touches neither the directory nor any key, so its mistakes cost balance only.
 //
+// It counts what this proxy and its peers place, corrects the counts from the
+// nodes' own readings, and steers a router by them: see docs/balance.md.
 // The logic is in ledger, which has no clock, lock or network. Balancer adds
 // those.
 package balance
@@ -12,6 +13,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ideaproxy/ideaproxy/cluster"
 )
@@ -89,7 +92,7 @@ func (b *Balancer) Place(unit uint64, size int) (id uint32, ok bool) {
 	return b.ledger.place(unit, b.cost(size))
 }
 
-// Put counts a new unit that must go beside others.
+// Put counts a new unit whose node the caller chose, to keep it beside others.
 func (b *Balancer) Put(id uint32, size int) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -117,7 +120,7 @@ func (b *Balancer) cost(size int) uint64 {
 	return 1
 }
 
-// Refresh reads every node now and believes the readings. A node that does not
+// Refresh reads every node now and takes the readings as the loads. A node that does not
 // answer within a second keeps its load.
 func (b *Balancer) Refresh(ctx context.Context) {
 	b.mu.Lock()
@@ -128,7 +131,7 @@ func (b *Balancer) Refresh(ctx context.Context) {
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.ledger.believe(loads, before)
+	b.ledger.setLoads(loads, before)
 }
 
 // Run polls the nodes and gossips until ctx ends. Call it once.
@@ -138,11 +141,11 @@ func (b *Balancer) Run(ctx context.Context) {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for {
-		heard := b.listen()
+		heard := b.receive()
 
 		b.mu.Lock()
 		b.ledger.advance(heard)
-		if b.ledger.startSurvey() {
+		if b.ledger.startPoll() {
 			names := b.ledger.names()
 			polls.Go(func() { b.poll(ctx, names) })
 		}
@@ -161,15 +164,14 @@ func (b *Balancer) poll(ctx context.Context, names []string) {
 	loads, took := b.readAll(ctx, names)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.ledger.finishSurvey(loads, int64(took/tick)+1)
+	b.ledger.finishPoll(loads, int64(took/tick)+1)
 }
 
-// listen returns the well-formed reports that arrived since the last tick.
-func (b *Balancer) listen() []report {
+// receive returns the well-formed reports that arrived since the last tick.
+func (b *Balancer) receive() (heard []report) {
 	if b.opts.Cluster == nil {
 		return nil
 	}
-	var heard []report
 	for _, state := range b.opts.Cluster.Heard(b.opts.Pool) {
 		if r, ok := decodeReport(state); ok {
 			heard = append(heard, r)
@@ -187,4 +189,52 @@ func (b *Balancer) publish() {
 	b.mu.Unlock()
 	// A refusal is one more lost report: the peers carry on without it.
 	_ = b.opts.Cluster.Publish(b.opts.Pool, r.encode())
+}
+
+const (
+	readTimeout = time.Second // for all the nodes together
+	maxReaders  = 128
+)
+
+// readings holds the load of each node that answered.
+type readings map[nodeKey]uint64
+
+// readAll reads the nodes as nearly at once as it can. It also returns how
+// long the last answer took, so that a node that hangs does not make the others' readings look slow.
+func (b *Balancer) readAll(ctx context.Context, names []string) (loads readings, took time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	var (
+		mu      sync.Mutex
+		readers errgroup.Group
+		start   = time.Now()
+	)
+	loads = make(readings, len(names))
+	readers.SetLimit(maxReaders)
+	// In random order, or the same nodes would always queue behind those that hang.
+	for _, i := range rand.Perm(len(names)) {
+		readers.Go(func() error {
+			if load, ok := b.read(ctx, names[i]); ok {
+				mu.Lock()
+				defer mu.Unlock()
+				loads[keyOf(names[i])] = load
+				took = time.Since(start)
+			}
+			return nil
+		})
+	}
+	_ = readers.Wait() // a reader never fails: its node is left out
+	return loads, took
+}
+
+func (b *Balancer) read(ctx context.Context, name string) (load uint64, ok bool) {
+	if ctx.Err() != nil {
+		return 0, false
+	}
+	r, err := b.opts.Read(ctx, name)
+	n := r.Keys
+	if b.opts.Bytes {
+		n = r.Bytes
+	}
+	return uint64(n), err == nil && n >= 0
 }

@@ -12,52 +12,52 @@ const (
 	maxScale = 64
 )
 
-// A span is the errors in a node's load, per unit of weight, that would
+// An errorRange holds the errors in a node's load, per unit of weight, that would
 // explain its reading.
-type span struct {
-	node   *account
+type errorRange struct {
+	node   *nodeState
 	lo, hi float64
 }
 
 // correct compares readings with the counts, given the history slots before
 // and after them. A reading may or may not include what was placed and undone
-// in between, so it proves the count wrong only if it lies outside that span.
-// On an idle node the span is a point and the correction exact.
+// in between, so it proves the count wrong only if it lies outside that range.
+// On an idle node the range is a point and the correction exact.
 func (l *ledger) correct(loads readings, from, to int) {
-	spans := make([]span, 0, len(loads))
+	ranges := make([]errorRange, 0, len(loads))
 	for i := range l.nodes {
 		a := &l.nodes[i]
 		if load, ok := loads[a.key]; ok {
 			least := a.base + a.past[from].placed - a.past[to].undone - roundoff
 			most := a.base + a.past[to].placed - a.past[from].undone + roundoff
-			spans = append(spans, span{a, (float64(load) - most) / a.weight(), (float64(load) - least) / a.weight()})
+			ranges = append(ranges, errorRange{a, (float64(load) - most) / a.weight(), (float64(load) - least) / a.weight()})
 		}
 	}
 
 	// Drift that the nodes share, such as expiry, changes no gap. Left in, it
-	// would hold every node at the end of its span, where noise pushes it out.
-	shared := consensus(spans)
+	// would hold every node at the end of its range, where noise pushes it out.
+	shared := consensus(ranges)
 	for i := range l.nodes {
 		l.nodes[i].base += shared * l.nodes[i].weight()
 	}
-	for _, s := range spans {
+	for _, s := range ranges {
 		a := s.node
 		drift := cmp.Compare(min(max(shared, s.lo), s.hi), shared)
-		// Writes can stall for longer than a span, so wait to be told twice.
+		// Stalled writes look like drift too, so correct only if two polls in a row agree.
 		if drift != 0 && drift == a.drift {
 			a.base += ((s.lo+s.hi)/2 - shared) * a.weight()
-			a.believed = l.now
+			a.syncedAt = l.now
 		}
 		a.drift = drift
 	}
 }
 
-// consensus returns a point inside as many spans as possible (Marzullo's
+// consensus returns a point inside as many ranges as possible (Marzullo's
 // algorithm), and zero if that is one.
-func consensus(spans []span) float64 {
-	los, his := make([]float64, len(spans)), make([]float64, len(spans))
+func consensus(ranges []errorRange) float64 {
+	los, his := make([]float64, len(ranges)), make([]float64, len(ranges))
 	atZero := 0
-	for i, s := range spans {
+	for i, s := range ranges {
 		los[i], his[i] = s.lo, s.hi
 		if s.lo <= 0 && s.hi >= 0 {
 			atZero++
@@ -83,9 +83,9 @@ func consensus(spans []span) float64 {
 // them it is right to count each placement P times. The same goes for tags of
 // many keys, and for keys that take more memory than their request.
 type growth struct {
-	loads readings // of the previous survey
+	loads readings // of the previous poll
 	total float64  // the cost placed by then
-	ratio float64  // between the two surveys before this one
+	ratio float64  // between the two polls before this one
 }
 
 // scale returns the load that each unit of cost has brought.
@@ -99,7 +99,7 @@ func (g *growth) scale(loads readings, total float64) float64 {
 	if total > g.total {
 		ratio = grown / (total - g.total)
 	}
-	// A whole number, seen twice: counting stays exact when nothing is amiss.
+	// The lesser of two polls ignores a spike, and rounding keeps the scale at exactly 1 under noise.
 	scale := math.Round(min(ratio, g.ratio))
 	*g = growth{loads: loads, total: total, ratio: ratio}
 	return min(max(scale, 1), maxScale)

@@ -26,7 +26,7 @@ type ledger struct {
 	id  uint64 // tells this ledger's reports from its peers'
 	now int64
 
-	nodes  []account // numbered as in router
+	nodes  []nodeState // numbered as in router
 	byID   map[uint32]int
 	byKey  map[nodeKey]int
 	router *router.Router
@@ -42,12 +42,12 @@ type ledger struct {
 
 	placements, rounds int64 // of the router, for metrics
 
-	peers   []*peer
-	surveys surveys
+	peers []*peer
+	polls pollState
 }
 
-// An account is what is known of one node. Its load is base + all.net().
-type account struct {
+// A nodeState is what is known of one node. Its load is base + all.net().
+type nodeState struct {
 	Node
 	key  nodeKey
 	open bool
@@ -55,46 +55,47 @@ type account struct {
 	mine  counter // by this proxy, unscaled
 	since int64   // the tick of this proxy's first placement here
 
-	all  tally          // by every proxy heard, scaled
-	past [history]tally // all, at recent ticks
+	all  scaledCounter          // by every proxy heard, scaled
+	past [history]scaledCounter // all, at recent ticks
 
 	base     float64 // the load that no count explains
-	believed int64   // the tick up to which base may include peers' placements
-	drift    int     // the sign of the last survey's disagreement with the load
+	syncedAt int64   // the tick up to which base may include peers' placements
+	drift    int     // the sign of the last poll's disagreement with the load
 }
 
-// A counter and a tally keep placements and undos apart so that both only
+// A counter and a scaledCounter keep placements and undos apart so that both only
 // rise: two samples then bound every value between them.
 type (
-	counter struct{ placed, undone uint64 }
-	tally   struct{ placed, undone float64 }
+	counter       struct{ placed, undone uint64 }
+	scaledCounter struct{ placed, undone float64 }
 )
 
-func (t tally) net() float64 { return t.placed - t.undone }
+func (t scaledCounter) net() float64 { return t.placed - t.undone }
 
-func (a *account) load() float64   { return max(0, a.base+a.all.net()) }
-func (a *account) weight() float64 { return float64(min(max(a.Weight, 1), math.MaxInt32)) }
+func (a *nodeState) load() float64   { return max(0, a.base+a.all.net()) }
+func (a *nodeState) weight() float64 { return float64(min(max(a.Weight, 1), math.MaxInt32)) }
 
 func newLedger(id uint64, interval int64) *ledger {
-	l := &ledger{id: id, scale: 1, surveys: surveys{interval: interval, latest: never, refreshed: never}}
+	l := &ledger{id: id, scale: 1, polls: pollState{interval: interval, latest: never, refreshed: never}}
 	l.setNodes(nil)
 	return l
 }
 
 func (l *ledger) setNodes(nodes []Node) {
 	old, oldIndex, oldRouter := l.nodes, l.byKey, l.router
-	l.nodes = make([]account, len(nodes))
+	l.nodes = make([]nodeState, len(nodes))
 	l.byID = make(map[uint32]int, len(nodes))
 	l.byKey = make(map[nodeKey]int, len(nodes))
 	weights := make([]float64, len(nodes))
 	for i, n := range nodes {
 		a := &l.nodes[i]
-		a.key, a.believed = keyOf(n.Name), never
+		*a = nodeState{key: keyOf(n.Name), syncedAt: never}
 		if j, ok := oldIndex[a.key]; ok {
 			*a = old[j]
 		}
 		a.Node = n
-		l.byID[n.ID], l.byKey[a.key], weights[i] = i, i, a.weight()
+		l.byID[n.ID], l.byKey[a.key] = i, i
+		weights[i] = a.weight()
 	}
 
 	r, err := router.New(weights, router.Options{})
@@ -133,8 +134,9 @@ func (l *ledger) place(unit, cost uint64) (id uint32, ok bool) {
 	if !ok {
 		return 0, false
 	}
-	l.enter(p.Node, cost)
-	l.placements, l.rounds = l.placements+1, l.rounds+int64(p.Rounds)
+	l.countOwn(p.Node, cost)
+	l.placements++
+	l.rounds += int64(p.Rounds)
 	return l.nodes[p.Node].ID, true
 }
 
@@ -142,11 +144,11 @@ func (l *ledger) place(unit, cost uint64) (id uint32, ok bool) {
 func (l *ledger) put(id uint32, cost uint64) {
 	if i, ok := l.byID[id]; ok {
 		l.router.SetLoad(i, l.router.Load(i)+l.scale*float64(cost))
-		l.enter(i, cost)
+		l.countOwn(i, cost)
 	}
 }
 
-func (l *ledger) enter(node int, cost uint64) {
+func (l *ledger) countOwn(node int, cost uint64) {
 	a := &l.nodes[node]
 	if a.mine.placed == 0 {
 		a.since = l.now
@@ -164,8 +166,8 @@ func (l *ledger) undo(id uint32, cost uint64) {
 	}
 }
 
-// count enters any proxy's placements and undos.
-func (l *ledger) count(a *account, c counter) {
+// count adds any proxy's placements and undos.
+func (l *ledger) count(a *nodeState, c counter) {
 	a.all.placed += l.scale * float64(c.placed)
 	a.all.undone += l.scale * float64(c.undone)
 	l.total += float64(c.placed) - float64(c.undone)
@@ -174,9 +176,10 @@ func (l *ledger) count(a *account, c counter) {
 // advance moves on one tick, given the reports heard since the last.
 func (l *ledger) advance(heard []report) {
 	l.now++
-	l.rate, l.recent = (l.rate+l.recent)/2, 0
+	l.rate = (l.rate + l.recent) / 2
+	l.recent = 0
 	for _, r := range heard {
-		l.hear(r)
+		l.merge(r)
 	}
 	l.forgetSilentPeers()
 
@@ -185,7 +188,7 @@ func (l *ledger) advance(heard []report) {
 	}
 	l.pastTotal[slot(l.now)] = l.total
 
-	l.judgeSurvey()
+	l.applyPoll()
 	l.steer()
 }
 

@@ -9,9 +9,9 @@ const (
 	maxPeers = 255
 	// forgetAfter is how many ticks a peer may stay silent.
 	forgetAfter = 30
-	// newsDelay is how many ticks a peer's placement normally takes to be
+	// gossipDelay is how many ticks a peer's placement normally takes to be
 	// counted here: one until it reports, and one until the report is read.
-	newsDelay = 2
+	gossipDelay = 2
 	// clockSlip is how many ticks a peer's clock may lose from one report to the
 	// next before the loss is taken for delay in the network.
 	clockSlip = 1.0 / 8
@@ -26,7 +26,7 @@ type peer struct {
 	asOf   int64   // when it would have, had the network been at its quickest
 	offset float64 // the least recent difference between our ticks and its
 	rate   float64
-	survey uint64     // the number of its last survey
+	poll   uint64     // the number of its last poll
 	nodes  []peerNode // numbered as ledger.nodes
 }
 
@@ -37,7 +37,7 @@ type peerNode struct {
 }
 
 // renumber follows a change in the list of nodes.
-func (p *peer) renumber(nodes []account, oldIndex map[nodeKey]int) {
+func (p *peer) renumber(nodes []nodeState, oldIndex map[nodeKey]int) {
 	old := p.nodes
 	p.nodes = make([]peerNode, len(nodes))
 	for i := range nodes {
@@ -49,9 +49,11 @@ func (p *peer) renumber(nodes []account, oldIndex map[nodeKey]int) {
 
 func (l *ledger) report() report {
 	r := report{id: l.id, tick: uint64(l.now), rate: l.rate, entries: make([]entry, min(len(l.nodes), maxEntries))}
-	own := l.surveys.own
+	own := l.polls.own
 	if own != nil && l.now-own.start < history {
-		r.survey, r.surveyAge, r.surveyTook = l.surveys.taken, uint64(l.now-own.start), uint64(own.took)
+		r.poll = l.polls.taken
+		r.pollAge = uint64(l.now - own.start)
+		r.pollTook = uint64(own.took)
 	}
 	for i := range r.entries {
 		a, e := &l.nodes[i], &r.entries[i]
@@ -62,39 +64,41 @@ func (l *ledger) report() report {
 			load:    l.router.Load(i),
 			average: l.router.Estimate(i),
 		}
-		if r.survey != 0 {
+		if r.poll != 0 {
 			e.reading, e.read = own.loads[a.key]
 		}
 	}
 	return r
 }
 
-// hear takes in a report that is newer than any other from its sender.
-func (l *ledger) hear(r report) {
+// merge takes in a report that is newer than any other from its sender.
+func (l *ledger) merge(r report) {
 	p := l.peer(r.id)
 	if p == nil {
 		return
 	}
 	offset := float64(l.now) - float64(r.tick)
 	p.offset = min(max(p.offset+clockSlip, offset-maxLateness), offset)
-	p.heard, p.asOf, p.rate = l.now, l.now-int64(offset-p.offset), r.rate
+	p.heard = l.now
+	p.asOf = l.now - int64(offset-p.offset)
+	p.rate = r.rate
 	for _, e := range r.entries {
 		i, ok := l.byKey[e.node]
 		if !ok {
 			continue
 		}
 		a, last := &l.nodes[i], p.nodes[i]
-		// A counter seen for the first time is news, unless it is old enough to
-		// be in a reading already. One that fell was restarted.
-		news := last.known || p.asOf-int64(e.age)+newsDelay >= a.believed
+		// A counter seen for the first time is added whole, unless it is old enough
+		// to be in a reading already. One that fell was restarted, and is skipped.
+		news := last.known || p.asOf-int64(e.age)+gossipDelay >= a.syncedAt
 		if news && e.count.placed >= last.count.placed && e.count.undone >= last.count.undone {
 			l.count(a, counter{e.count.placed - last.count.placed, e.count.undone - last.count.undone})
 		}
 		p.nodes[i] = peerNode{known: true, count: e.count, part: e.load - e.average}
 	}
-	if r.survey > p.survey {
-		p.survey = r.survey
-		l.hearSurvey(r, p.asOf)
+	if r.poll > p.poll {
+		p.poll = r.poll
+		l.mergePoll(r, p.asOf)
 	}
 }
 
@@ -117,7 +121,7 @@ func (l *ledger) forgetSilentPeers() {
 	if len(l.peers) < n {
 		// If one comes back, its counters must not be added a second time.
 		for i := range l.nodes {
-			l.nodes[i].believed = l.now
+			l.nodes[i].syncedAt = l.now
 		}
 	}
 }

@@ -22,14 +22,14 @@ type report struct {
 	tick uint64  // on the sender's clock
 	rate float64 // placements a tick
 
-	survey     uint64 // numbers the survey in the entries; 0 if there is none
-	surveyAge  uint64 // ticks since it began
-	surveyTook uint64
+	poll     uint64 // numbers the poll in the entries; 0 if there is none
+	pollAge  uint64 // ticks since it began
+	pollTook uint64
 
 	entries []entry
 }
 
-// An entry is a report's account of one node.
+// An entry is what a report says of one node.
 type entry struct {
 	node  nodeKey
 	count counter // the sender's own placements
@@ -49,7 +49,7 @@ func (r report) encode() []byte {
 	b = le.AppendUint64(b, r.id)
 	b = appendUvarints(b, r.tick)
 	b = le.AppendUint64(b, math.Float64bits(r.rate))
-	b = appendUvarints(b, r.survey, r.surveyAge, r.surveyTook, uint64(len(r.entries)))
+	b = appendUvarints(b, r.poll, r.pollAge, r.pollTook, uint64(len(r.entries)))
 	for _, e := range r.entries {
 		b = le.AppendUint64(b, uint64(e.node))
 		b = appendUvarints(b, e.count.placed, e.count.undone, e.age)
@@ -78,12 +78,12 @@ func decodeReport(b []byte) (report, bool) {
 	}
 	d := decoder{rest: b[1:]}
 	r := report{
-		id:         d.fixed(),
-		tick:       d.uvarint(1 << 53),
-		rate:       d.float(),
-		survey:     d.uvarint(math.MaxInt64),
-		surveyAge:  d.uvarint(history),
-		surveyTook: d.uvarint(history),
+		id:       d.fixed(),
+		tick:     d.uvarint(1 << 53),
+		rate:     d.float(),
+		poll:     d.uvarint(math.MaxInt64),
+		pollAge:  d.uvarint(history),
+		pollTook: d.uvarint(history),
 	}
 	r.entries = make([]entry, d.uvarint(uint64(min(maxEntries, len(b)/minEntrySize))))
 	for i := range r.entries {
@@ -91,7 +91,8 @@ func decodeReport(b []byte) (report, bool) {
 		e.node = nodeKey(d.fixed())
 		e.count = counter{d.uvarint(math.MaxInt64), d.uvarint(math.MaxInt64)}
 		e.age = d.uvarint(math.MaxInt64)
-		e.load, e.average = d.float(), d.float()
+		e.load = d.float()
+		e.average = d.float()
 		if x := d.uvarint(math.MaxInt64); x > 0 {
 			e.reading, e.read = x-1, true
 		}

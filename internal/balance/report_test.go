@@ -9,7 +9,7 @@ import (
 
 func sampleReport() report {
 	return report{
-		id: 7, tick: 300, rate: 12.5, survey: 3, surveyAge: 1, surveyTook: 1,
+		id: 7, tick: 300, rate: 12.5, poll: 3, pollAge: 1, pollTook: 1,
 		entries: []entry{
 			{node: keyOf("a"), count: counter{900, 30}, age: 4, load: 870, average: 869.5, read: true},
 			{node: keyOf("b"), count: counter{1 << 40, 0}, load: 1, average: -0.25},
@@ -33,7 +33,7 @@ func TestMalformedReportsAreRefused(t *testing.T) {
 	for _, r := range []report{
 		{rate: -1},
 		{rate: math.NaN()},
-		{surveyAge: history + 1},
+		{pollAge: history + 1},
 		{entries: []entry{{load: math.Inf(1)}}},
 		{entries: make([]entry, maxEntries+1)},
 	} {
@@ -64,7 +64,7 @@ func FuzzReport(f *testing.F) {
 		l.setOpen(2, true)
 		for unit := range uint64(10) {
 			l.advance([]report{r})
-			r.survey++
+			r.poll++
 			if _, ok := l.place(unit, 1); !ok {
 				t.Fatal("no node chosen")
 			}

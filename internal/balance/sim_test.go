@@ -76,7 +76,7 @@ func (s *sim) newProxy() *simProxy {
 	for i, n := range s.nodes {
 		loads[keyOf(n.Name)] = uint64(s.keys[i])
 	}
-	p.believe(loads, p.counts())
+	p.setLoads(loads, p.counts())
 	return p
 }
 
@@ -130,7 +130,7 @@ func (s *sim) tick(p *simProxy) {
 	}
 	clear(p.inbox)
 	p.advance(heard)
-	if p.startSurvey() {
+	if p.startPoll() {
 		s.survey(p)
 	}
 
@@ -159,7 +159,7 @@ func (s *sim) survey(p *simProxy) {
 	for i, name := range p.names() {
 		s.after(1+s.rng.IntN(5), func() { loads[keyOf(name)] = uint64(s.keys[i]) })
 	}
-	s.after(6, func() { p.finishSurvey(loads, 1) })
+	s.after(6, func() { p.finishPoll(loads, 1) })
 }
 
 // write has a proxy place and claim n units from first on. Only contested

@@ -26,13 +26,13 @@ func (l *ledger) steer() {
 	}
 
 	level := l.level(func(i int) float64 { return l.nodes[i].load() })
-	traffic := activity(l.rate)
+	traffic := trafficWeight(l.rate)
 	for _, p := range l.peers {
-		traffic += activity(p.rate)
+		traffic += trafficWeight(p.rate)
 	}
 	proxies := float64(len(l.peers) + 1)
 	next := func(part, unowned, rate float64) float64 {
-		share := activity(rate) / traffic
+		share := trafficWeight(rate) / traffic
 		// A quiet proxy must not sit on work that a busy one would do.
 		quiet := max(0, 1-share*proxies)
 		return part*(1-release-gain*quiet) + unowned*gain*share
@@ -62,5 +62,5 @@ func (l *ledger) steer() {
 	}
 }
 
-// activity is a proxy's weight when gaps are shared out. Idle proxies share equally.
-func activity(rate float64) float64 { return rate + 0.01 }
+// trafficWeight is a proxy's weight when gaps are shared out. Idle proxies share equally.
+func trafficWeight(rate float64) float64 { return rate + 0.01 }
