@@ -74,7 +74,7 @@ func numbers(cells []string) ([]int64, error) {
 	for i, cell := range cells {
 		match := wholeNumber.FindStringSubmatch(cell)
 		if match == nil {
-			return nil, fmt.Errorf("%.40q: want a wholeNumber number of up to 9 digits, without separators", cell)
+			return nil, fmt.Errorf("%.40q: want a whole number of up to 9 digits, without separators", cell)
 		}
 		values[i], _ = strconv.ParseInt(match[1], 10, 64)
 	}

@@ -76,7 +76,7 @@ func (f *fleet) findHost(name string) (*host, error) {
 	return nil, refuse(http.StatusNotFound, "there is no host %q", name)
 }
 
-// view copies the one map that changes in place, so other goroutines than the engine may read it.
+// view copies the one map that changes in place, so the result is safe to read outside the engine.
 func (h *host) view() Host {
 	used := maps.Clone(h.usable)
 	for resource := range used {

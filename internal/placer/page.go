@@ -20,7 +20,7 @@ func list[Item Host | VM | Move](c *call, names func(*fleet) (*index, error), it
 	query := c.r.URL.Query()
 	after, limit := query.Get("after"), defaultPage
 	if query.Has("limit") {
-		limit, _ = strconv.Atoi(query.Get("limit")) // what is no number gives 0
+		limit, _ = strconv.Atoi(query.Get("limit")) // text that is not a number gives 0
 		if limit < 1 || limit > maxPage {
 			return invalid(fmt.Errorf("limit: want 1 to %d, not %.40q", maxPage, query.Get("limit")))
 		}
