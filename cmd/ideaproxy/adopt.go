@@ -10,8 +10,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 )
 
-func adoptCommand() *cobra.Command {
-	var o operator
+func (o *operator) adoptCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "adopt",
 		Short: "Switch a pool from twemproxy's ring to placement by load",
@@ -27,24 +26,22 @@ and to run again.`,
 	return operation[mover.AdoptReport]{
 		call: func(ctx context.Context, _ []string) (mover.AdoptReport, error) { return o.Adopt(ctx, *dryRun) },
 		show: func(w io.Writer, r mover.AdoptReport, _ []string) { showAdoption(w, r, *dryRun) },
-	}.bind(cmd, &o)
+	}.bind(cmd, o)
 }
 
 func showAdoption(w io.Writer, r mover.AdoptReport, dryRun bool) {
-	renamed := "were renamed"
 	switch {
 	case r.Already:
 		fmt.Fprintln(w, "Nothing to adopt: the pool already places keys by load.")
 	case dryRun:
 		fmt.Fprintf(w, "Would record %s.\n", amount(r.Recorded, "keys"))
-		renamed = "would be renamed"
 	default:
 		fmt.Fprintf(w, "Recorded %s. The pool now places keys by load.\n", amount(r.Recorded, "keys"))
 	}
 	showFindings(w, r.Findings)
 	if r.Counts[mover.OffRing] > 0 {
 		fmt.Fprintf(w, "\n%s: old copies on a node where the ring does not look. They are never served,\n"+
-			"  and %s to ideaproxy:{POOL}:off-ring:KEY on their nodes.\n", mover.OffRing, renamed)
+			"  and %s to ideaproxy:{POOL}:off-ring:KEY on their nodes.\n", mover.OffRing, tense(dryRun && !r.Already, "were renamed", "would be renamed"))
 	}
 	if r.Counts[mover.Bystander] > 0 {
 		fmt.Fprintf(w, "\n%s: WARNING: other clients are connected to the node. If one is twemproxy, or a proxy\n"+

@@ -39,9 +39,9 @@ func addHelpAndCompletion(root *cobra.Command) {
 	help.Example = "  ideaproxy help node drain"
 }
 
-// peek reads the status for a completion, which has nowhere to show an error.
-func (o *operator) peek(cmd *cobra.Command) admin.Status {
-	if o.aim() != nil {
+// statusOrEmpty returns an empty status on any error, since a shell completion has nowhere to show one.
+func (o *operator) statusOrEmpty(cmd *cobra.Command) admin.Status {
+	if o.configureClient() != nil {
 		return admin.Status{}
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
@@ -51,7 +51,7 @@ func (o *operator) peek(cmd *cobra.Command) admin.Status {
 }
 
 func (o *operator) completePool(cmd *cobra.Command, _ []string, _ string) (names []string, _ cobra.ShellCompDirective) {
-	for _, p := range o.peek(cmd).Pools {
+	for _, p := range o.statusOrEmpty(cmd).Pools {
 		names = append(names, p.Pool)
 	}
 	return names, cobra.ShellCompDirectiveNoFileComp
@@ -61,7 +61,7 @@ func (o *operator) completePool(cmd *cobra.Command, _ []string, _ string) (names
 func (o *operator) completeNode(position int) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, _ string) (names []string, _ cobra.ShellCompDirective) {
 		if len(args) == position {
-			for _, p := range o.peek(cmd).Pools {
+			for _, p := range o.statusOrEmpty(cmd).Pools {
 				for _, n := range p.Nodes {
 					names = append(names, cobra.CompletionWithDesc(n.Name, n.Addr))
 				}

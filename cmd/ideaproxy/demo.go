@@ -22,14 +22,15 @@ proxy, and show each node's count beside what twemproxy would have given it.
 It then serves, with a dashboard and a VM placer, until Ctrl-C, and leaves
 nothing behind. It needs redis-server.`,
 		Example: "  ideaproxy demo\n  ideaproxy demo --once --nodes 16 --keys 1000000",
-		Args:    argsAsInUse,
+		Args:    argsMatchUse,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// No signal may skip the clean-up: not a second one, nor that of a closed pipe.
 			signal.Ignore(syscall.SIGPIPE)
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()
-			tuneCollector()
-			o.Token, o.PlacerToken = adminToken(), placerToken()
+			tuneGC()
+			o.Token = adminToken()
+			o.PlacerToken = placerToken()
 			o.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 			return demo.Run(ctx, os.Stdout, o)
 		},

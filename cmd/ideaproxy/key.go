@@ -11,8 +11,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 )
 
-func locateCommand() *cobra.Command {
-	var o operator
+func (o *operator) locateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "locate KEY",
 		Short: "Show which node a key is placed on",
@@ -21,11 +20,10 @@ read: the entry of a deleted key stays until the next sweep.`,
 		Example: `  ideaproxy locate user:42
   ideaproxy locate --quoted '"two words\x00"'`,
 	}
-	return o.onKey(cmd, "", func(ctx context.Context, key string, _ []string) (pool.Location, error) { return o.Locate(ctx, key) })
+	return o.bindKeyCommand(cmd, "", func(ctx context.Context, key string, _ []string) (pool.Location, error) { return o.Locate(ctx, key) })
 }
 
-func moveCommand() *cobra.Command {
-	var o operator
+func (o *operator) moveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "move KEY NODE",
 		Short: "Move a key to a node, and keep it there",
@@ -38,13 +36,12 @@ A rebalance then leaves the key where it is, unless given --pinned.`,
 	}
 	var consent mover.Consent
 	consentFlags(cmd, &consent)
-	return o.onKey(cmd, "", func(ctx context.Context, key string, args []string) (pool.Location, error) {
+	return o.bindKeyCommand(cmd, "", func(ctx context.Context, key string, args []string) (pool.Location, error) {
 		return o.Move(ctx, key, args[1], consent)
 	})
 }
 
-func resolveCommand() *cobra.Command {
-	var o operator
+func (o *operator) resolveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "resolve KEY NODE",
 		Short: "Keep one node's copy of a key, and delete the others",
@@ -54,18 +51,18 @@ other copy. Use it on the keys that check lists.`,
   ideaproxy resolve --quoted '"two words\x00"' n1`,
 		ValidArgsFunction: o.completeNode(1),
 	}
-	return o.onKey(cmd, "Kept the value from", func(ctx context.Context, key string, args []string) (pool.Location, error) {
+	return o.bindKeyCommand(cmd, "Kept the value from", func(ctx context.Context, key string, args []string) (pool.Location, error) {
 		return o.Resolve(ctx, key, args[1])
 	})
 }
 
-// onKey completes a command that takes a key first, and ends by showing where it is.
-// A preface, if any, is followed by the node that the command names.
-func (o *operator) onKey(cmd *cobra.Command, preface string, call func(ctx context.Context, key string, args []string) (pool.Location, error)) *cobra.Command {
-	o.takesKey(cmd)
+// bindKeyCommand is bind for a command whose first argument is a key, and whose result is where that key is.
+// A preface, if any, is printed first, followed by the command's NODE argument.
+func (o *operator) bindKeyCommand(cmd *cobra.Command, preface string, call func(ctx context.Context, key string, args []string) (pool.Location, error)) *cobra.Command {
+	cmd.Flags().BoolVar(&o.quoted, "quoted", false, `KEY is in Go's quotes, as these commands print unusual keys: '"a\x00b"'`)
 	return operation[pool.Location]{
 		call: func(ctx context.Context, args []string) (pool.Location, error) {
-			key, err := o.key(args[0])
+			key, err := o.parseKey(args[0])
 			if err != nil {
 				return pool.Location{}, err
 			}
@@ -88,7 +85,7 @@ func (o *operator) showLocation(w io.Writer, at pool.Location) {
 		fmt.Fprintf(w, "%s is being moved; its entry names %s (%s).\n", at.Key, at.Node, at.Addr)
 	case "conflict":
 		fmt.Fprintf(w, "%s is not served: it, or a key placed with it, has different values on different nodes.\nList them with: %s\n",
-			at.Key, o.suggest("check"))
+			at.Key, o.commandLine("check"))
 	default:
 		fmt.Fprintf(w, "%s is on %s (%s).\n", at.Key, at.Node, at.Addr)
 	}

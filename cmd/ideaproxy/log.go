@@ -39,7 +39,7 @@ func (o *logOutput) Write(line []byte) (int, error) {
 	return o.file.Write(line)
 }
 
-// reopen follows a rotation. If it fails, the old file stays in use.
+// reopen opens the path anew, as log rotation needs. If it fails, the old file stays in use.
 func (o *logOutput) reopen() error {
 	if o.path == "" {
 		return nil
@@ -61,7 +61,8 @@ func (o *logOutput) reopen() error {
 func (o *logOutput) adjust(steps int) int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	switch o.verbosity = min(max(o.verbosity+steps, 0), maxVerbosity); {
+	o.verbosity = min(max(o.verbosity+steps, 0), maxVerbosity)
+	switch {
 	case o.verbosity <= 3:
 		o.level.Set(slog.LevelError)
 	case o.verbosity == 4:

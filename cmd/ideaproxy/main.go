@@ -1,32 +1,30 @@
 // Ideaproxy is a Redis shard proxy that places keys by load, and the commands that operate it.
+// It owns the flags, the signals and what is printed. Its operator commands never touch a node or
+// the directory: they ask a running proxy through its admin API.
 package main
 
 import (
-	"context"
+	"cmp"
 	"fmt"
 	"net"
 	"os"
+	"runtime/debug"
 	"strconv"
 	"strings"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 )
 
 func main() {
-	redis.SetLogger(noLog{})
+	logging.Disable() // go-redis returns its failures as errors too
 	if err := rootCommand().Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "ideaproxy:", strings.ReplaceAll(err.Error(), "\n", "; "))
 		os.Exit(1)
 	}
 }
-
-// noLog silences go-redis, whose failures come back as errors too.
-type noLog struct{}
-
-func (noLog) Printf(context.Context, string, ...any) {}
 
 func rootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
@@ -35,8 +33,11 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see `%s --help`)", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), statusCommand(), locateCommand(), adoptCommand(), nodeCommand(),
-		rebalanceCommand(), moveCommand(), sweepCommand(), checkCommand(), resolveCommand(), restoreCommand(), discardCommand(), placerCommand())
+	o := new(operator) // only one command runs, so they can share it
+	root.AddCommand(
+		demoCommand(), o.statusCommand(), o.locateCommand(), o.adoptCommand(), o.nodeCommand(), o.rebalanceCommand(), o.moveCommand(),
+		o.sweepCommand(), o.checkCommand(), o.resolveCommand(), o.restoreCommand(), o.discardCommand(), placerCommand(),
+	)
 	addHelpAndCompletion(root)
 	return root
 }
@@ -53,8 +54,8 @@ func noSubcommand(cmd *cobra.Command, args []string) error {
 	return fmt.Errorf("unknown command %q (see `%s --help`)", args[0], cmd.CommandPath())
 }
 
-// argsAsInUse wants one argument for each word after the first in the command's Use.
-func argsAsInUse(cmd *cobra.Command, args []string) error {
+// argsMatchUse wants one argument for each placeholder in the command's Use line, such as two for "move KEY NODE".
+func argsMatchUse(cmd *cobra.Command, args []string) error {
 	if len(args) != len(strings.Fields(cmd.Use))-1 {
 		return fmt.Errorf("wrong number of arguments: want `%s %s`", cmd.Parent().CommandPath(), cmd.Use)
 	}
@@ -71,3 +72,13 @@ func checkAddr(flag, addr string) error {
 
 // adminToken drops the newline that a secret read from a file often ends with.
 func adminToken() string { return strings.TrimSpace(os.Getenv(admin.TokenVariable)) }
+
+// stamp is the release's version, which the build sets with -X main.stamp.
+var stamp string
+
+func version() (v string) {
+	if build, ok := debug.ReadBuildInfo(); ok {
+		v = build.Main.Version
+	}
+	return cmp.Or(stamp, v, "(devel)")
+}

@@ -26,13 +26,13 @@ type operator struct {
 	quoted bool
 }
 
-// operation is one such command.
+// operation is what an operator command asks of the proxy, and how it reports the result.
 type operation[Result any] struct {
 	call func(ctx context.Context, args []string) (Result, error)
 	// show writes the result for people. Cells that end in a tab are aligned.
 	show func(w io.Writer, result Result, args []string)
-	// judge, if set, says why a result is not a success.
-	judge func(Result) error
+	// verify, if set, returns an error for a result that is printed but must still exit 1.
+	verify func(Result) error
 }
 
 // bind gives cmd the common flags, and has it run the operation.
@@ -46,30 +46,30 @@ func (op operation[Result]) bind(cmd *cobra.Command, o *operator) *cobra.Command
 	if cmd.ValidArgsFunction == nil {
 		cmd.ValidArgsFunction = cobra.NoFileCompletions
 	}
-	cmd.Args = argsAsInUse
+	cmd.Args = argsMatchUse
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := o.aim(); err != nil {
+		if err := o.configureClient(); err != nil {
 			return err
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 		defer stop()
-		meter := newMeter(os.Stderr)
-		o.Progress = meter.show
+		progress := newProgressMeter(os.Stderr)
+		o.Progress = progress.show
 		result, err := op.call(ctx, args)
-		meter.clear()
+		progress.clear()
 		if err == nil {
 			err = op.print(result, args, o.json)
 		}
-		if err == nil && op.judge != nil {
-			err = op.judge(result)
+		if err == nil && op.verify != nil {
+			err = op.verify(result)
 		}
 		return err
 	}
 	return cmd
 }
 
-// aim readies the client, once the flags are parsed.
-func (o *operator) aim() error {
+// configureClient checks the address and reads the token, once the flags are parsed.
+func (o *operator) configureClient() error {
 	if err := checkAddr("--admin-addr", o.Addr); err != nil {
 		return err
 	}
@@ -99,12 +99,8 @@ func (op operation[Result]) print(result Result, args []string, asJSON bool) err
 	return nil
 }
 
-// takesKey adds the flag that key obeys.
-func (o *operator) takesKey(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&o.quoted, "quoted", false, `KEY is in Go's quotes, as these commands print unusual keys: '"a\x00b"'`)
-}
-
-func (o *operator) key(arg string) (string, error) {
+// parseKey returns the key that an argument stands for, which with --quoted may hold any bytes.
+func (o *operator) parseKey(arg string) (string, error) {
 	if !o.quoted {
 		return arg, nil
 	}
@@ -118,8 +114,8 @@ func (o *operator) key(arg string) (string, error) {
 	return key, nil
 }
 
-// suggest returns a command line aimed at the same proxy and pool as this one.
-func (o *operator) suggest(command string) string {
+// commandLine returns a command line aimed at the same proxy and pool as this one.
+func (o *operator) commandLine(command string) string {
 	if o.Addr != admin.DefaultAddr {
 		command += " --admin-addr " + shellWord(o.Addr)
 	}

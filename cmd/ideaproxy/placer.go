@@ -22,7 +22,7 @@ func placerCommand() *cobra.Command {
 Ctrl-C. Everything is kept in Redis, which any number of placers can share.
 Off loopback it needs a bearer token in ` + placer.TokenVariable + `.`,
 		Example: "  ideaproxy placer --redis redis://127.0.0.1:6379",
-		Args:    argsAsInUse,
+		Args:    argsMatchUse,
 		RunE: func(*cobra.Command, []string) error {
 			if redisURL == "" {
 				return errors.New("give the Redis that keeps the placements with --redis URL")
@@ -33,7 +33,7 @@ Off loopback it needs a bearer token in ` + placer.TokenVariable + `.`,
 			}
 			defer listener.Close()
 			log := slog.New(slog.NewTextHandler(os.Stderr, nil))
-			ctx := untilSignal(log)
+			ctx := shutdownContext(log)
 			s, err := placer.Start(ctx, listener, placer.Options{Redis: redisURL, Token: placerToken(), Logger: log})
 			if err != nil {
 				return err

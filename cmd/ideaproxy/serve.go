@@ -2,11 +2,13 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"os"
 	"strconv"
+	"syscall"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
@@ -19,37 +21,29 @@ import (
 
 // serve runs the proxy until a signal stops it, and calls ready once everything listens.
 func serve(f proxyFlags, ready func()) error {
-	tuneCollector()
+	tuneGC()
 	output, err := openLog(f.logFile, f.verbosity)
 	if err != nil {
 		return fmt.Errorf("--output: %w", err)
 	}
 	log := output.logger(f.logFormat)
-	ctx := untilSignal(log)
-	hangups := followSignals(output, log)
-	err = f.listen(ctx, log, func(pools *fleet) {
-		for ready(); ctx.Err() == nil; {
-			select {
-			case <-ctx.Done():
-			case <-hangups:
-				reload(ctx, pools, f.confFile, log)
-			}
-		}
-	})
+	ctx := shutdownContext(log)
+	hangups := handleLogSignals(output, log)
+	err = f.runUntilDone(ctx, log, hangups, ready)
 	if err != nil && f.logFile != "" {
 		log.Error("cannot start", "cause", err)
 	}
 	return err
 }
 
-// listen starts every part, and stops them when wait returns or one cannot start.
-func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fleet)) error {
-	configs, err := load(f.confFile, log)
+// runUntilDone starts every part, reloads at each SIGHUP, and stops them when ctx ends or one cannot start.
+func (f proxyFlags) runUntilDone(ctx context.Context, log *slog.Logger, hangups <-chan struct{}, ready func()) error {
+	configs, err := loadConfig(f.confFile, log)
 	if err != nil {
 		return err
 	}
 	budget := flow.NewBudget(f.bufferMiB << 20)
-	pools := &fleet{options: proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads, Budget: budget}}
+	pools := &poolSet{options: proxy.Options{Options: pool.Options{Logger: log}, Threads: f.threads, Budget: budget}}
 
 	// A mistake in a flag should show before any client is let in.
 	var adminListener net.Listener
@@ -79,7 +73,7 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 		}
 		return err
 	}
-	// Only now, so that a second start by mistake leaves the first one's file alone.
+	// Written after the pools listen, so that a second start by mistake fails before it overwrites the first one's file.
 	if f.pidFile != "" {
 		if err := os.WriteFile(f.pidFile, []byte(strconv.Itoa(os.Getpid())), 0o644); err != nil {
 			pools.close()
@@ -97,19 +91,19 @@ func (f proxyFlags) listen(ctx context.Context, log *slog.Logger, wait func(*fle
 		context.AfterFunc(ctx, a.BeginShutdown)
 		log.Info("admin listening", "addr", adminListener.Addr().String(), "token", adminToken() != "")
 	}
-	wait(pools)
+	ready()
+	for ctx.Err() == nil {
+		select {
+		case <-ctx.Done():
+		case <-hangups:
+			reload(ctx, pools, f.confFile, log)
+		}
+	}
 	pools.close()
 	return nil
 }
 
-// removeOwnPidFile spares the file of a successor that started while this process drained.
-func removeOwnPidFile(path string) {
-	if pid, _ := os.ReadFile(path); string(pid) == strconv.Itoa(os.Getpid()) {
-		os.Remove(path)
-	}
-}
-
-func load(path string, log *slog.Logger) ([]config.Pool, error) {
+func loadConfig(path string, log *slog.Logger) ([]config.Pool, error) {
 	configs, warnings, err := config.Load(path)
 	for _, warning := range warnings {
 		log.Warn(warning)
@@ -117,8 +111,8 @@ func load(path string, log *slog.Logger) ([]config.Pool, error) {
 	return configs, err
 }
 
-func reload(ctx context.Context, pools *fleet, path string, log *slog.Logger) {
-	configs, err := load(path, log)
+func reload(ctx context.Context, pools *poolSet, path string, log *slog.Logger) {
+	configs, err := loadConfig(path, log)
 	if err == nil {
 		err = pools.apply(ctx, configs)
 	}
@@ -127,4 +121,31 @@ func reload(ctx context.Context, pools *fleet, path string, log *slog.Logger) {
 	} else {
 		log.Info("configuration reloaded", "file", path)
 	}
+}
+
+type statsFlags struct {
+	host     string
+	port     int
+	required bool // the port was given with --stats-port, so failing to get it is an error
+}
+
+// listen returns nil if the default port is taken, as it is beside twemproxy or another proxy.
+func (f statsFlags) listen(log *slog.Logger) (*net.TCPListener, error) {
+	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(f.host, strconv.Itoa(f.port)))
+	if err != nil {
+		return nil, fmt.Errorf("--stats-addr: %w", err)
+	}
+	network := "tcp"
+	if addr.IP.To4() != nil {
+		network = "tcp4" // or 0.0.0.0 would open the port to IPv6 too
+	}
+	listener, err := net.ListenTCP(network, addr)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE) && !f.required:
+		log.Warn("the stats port is taken, so this proxy has none: choose one with -s", "addr", addr.String())
+		return nil, nil
+	case err != nil:
+		return nil, fmt.Errorf("stats port: %w", err)
+	}
+	return listener, nil
 }

@@ -14,8 +14,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
-func statusCommand() *cobra.Command {
-	var o operator
+func (o *operator) statusCommand() *cobra.Command {
 	return operation[admin.Status]{
 		call: func(ctx context.Context, _ []string) (admin.Status, error) { return o.Status(ctx) },
 		show: func(w io.Writer, status admin.Status, _ []string) {
@@ -34,7 +33,7 @@ The gap is how far the fullest node is over its share.
 The traffic and the keys are those of the proxy that is asked. The keys are
 found by sampling; "ideaproxy move" takes one to another node.`,
 		Example: "  ideaproxy status\n  ideaproxy status --pool alpha --json",
-	}, &o)
+	}, o)
 }
 
 func showPool(w io.Writer, p admin.PoolStatus) {

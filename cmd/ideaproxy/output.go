@@ -4,8 +4,11 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"slices"
+	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 )
 
@@ -16,13 +19,22 @@ func count(n int64, one, many string) string {
 	return fmt.Sprint(n, " ", many)
 }
 
+// tense words what a job did, or what it would do if this were not a dry run.
+func tense(dryRun bool, did, would string) string {
+	if dryRun {
+		return would
+	}
+	return did
+}
+
 func size(bytes int64) string {
 	if bytes < 1024 {
 		return fmt.Sprint(bytes, " B")
 	}
 	n, prefixes := float64(bytes)/1024, "KMGTPE"
 	for n >= 1024 {
-		n, prefixes = n/1024, prefixes[1:]
+		n /= 1024
+		prefixes = prefixes[1:]
 	}
 	return fmt.Sprintf("%.1f %ciB", n, prefixes[0])
 }
@@ -64,11 +76,47 @@ func showFindings(w io.Writer, f mover.Findings) {
 	}
 }
 
-// everyNodeTookPart fails a job that did only part of the pool.
-func everyNodeTookPart(f mover.Findings) error {
+// requireAllNodes fails a job that had to leave out a node, so that scripts do not take it for done.
+func requireAllNodes(f mover.Findings) error {
 	if n := f.Counts[mover.Unavailable]; n > 0 {
 		return fmt.Errorf("%s left out: run the command again when `ideaproxy status` shows every node active",
 			count(n, "unavailable node was", "unavailable nodes were"))
 	}
 	return nil
+}
+
+const eraseLine = "\r\x1b[K"
+
+// progressMeter shows progress: in place on a terminal, and else as a line every few seconds.
+type progressMeter struct {
+	out      *os.File
+	terminal bool
+	shown    time.Time
+}
+
+func newProgressMeter(out *os.File) *progressMeter {
+	info, err := out.Stat()
+	return &progressMeter{out: out, terminal: err == nil && info.Mode()&os.ModeCharDevice != 0}
+}
+
+func (m *progressMeter) show(p admin.Progress) {
+	if p.Done == 0 || !m.terminal && time.Since(m.shown) < 5*time.Second {
+		return
+	}
+	m.shown = time.Now()
+	text := fmt.Sprintf("%s: %d", p.Stage, p.Done)
+	if p.Total > 0 {
+		text += fmt.Sprintf(" of %d (%d%%)", p.Total, 100*p.Done/p.Total)
+	}
+	if m.terminal {
+		fmt.Fprint(m.out, eraseLine, text)
+	} else {
+		fmt.Fprintln(m.out, text)
+	}
+}
+
+func (m *progressMeter) clear() {
+	if m.terminal && !m.shown.IsZero() {
+		fmt.Fprint(m.out, eraseLine)
+	}
 }

@@ -13,31 +13,31 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/statsport"
 )
 
-// fleet is the pools that this process serves. One goroutine changes it; any may read it.
-type fleet struct {
+// poolSet is the pools that this process serves. One goroutine changes it; any may read it.
+type poolSet struct {
 	options proxy.Options
 	serving atomic.Pointer[[]*proxy.Server] // in the file's order
 }
 
-func (f *fleet) servers() []*proxy.Server {
-	if servers := f.serving.Load(); servers != nil {
+func (ps *poolSet) servers() []*proxy.Server {
+	if servers := ps.serving.Load(); servers != nil {
 		return *servers
 	}
 	return nil
 }
 
-func (f *fleet) stats() (pools []statsport.Pool) {
-	for _, s := range f.servers() {
+func (ps *poolSet) stats() (pools []statsport.Pool) {
+	for _, s := range ps.servers() {
 		pools = append(pools, statsport.Pool{Name: s.Pool().Config.Name, Snapshot: s.Stats()})
 	}
 	return pools
 }
 
-func (f *fleet) close() { inParallel(f.servers(), (*proxy.Server).Close) }
+func (ps *poolSet) close() { inParallel(ps.servers(), (*proxy.Server).Close) }
 
-// apply serves these pools and no others, or fails and leaves the fleet as it was.
-func (f *fleet) apply(ctx context.Context, configs []config.Pool) (err error) {
-	next, removed := match(f.servers(), configs)
+// apply serves these pools and no others, or fails and leaves the set as it was.
+func (ps *poolSet) apply(ctx context.Context, configs []config.Pool) (err error) {
+	next, removed := match(ps.servers(), configs)
 	var reloads []*proxy.Reload
 	var changed, started []*proxy.Server
 	defer func() {
@@ -54,15 +54,16 @@ func (f *fleet) apply(ctx context.Context, configs []config.Pool) (err error) {
 		if err != nil {
 			return fmt.Errorf("pool %s: %w", configs[i].Name, err)
 		}
-		reloads, changed = append(reloads, r), append(changed, s)
+		reloads = append(reloads, r)
+		changed = append(changed, s)
 	}
-	// New pools come second: they let clients in at once, whom a failure would drop.
+	// New pools start only now: they accept clients at once, and a failed Prepare would have to drop those.
 	for i := range next {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		if next[i] == nil {
-			if next[i], err = proxy.Start(configs[i], f.options); err != nil {
+			if next[i], err = proxy.Start(configs[i], ps.options); err != nil {
 				return err
 			}
 			started = append(started, next[i])
@@ -70,24 +71,25 @@ func (f *fleet) apply(ctx context.Context, configs []config.Pool) (err error) {
 	}
 
 	inParallel(reloads, (*proxy.Reload).Commit)
-	f.serving.Store(&next)
+	ps.serving.Store(&next)
 	inParallel(removed, (*proxy.Server).Close)
-	f.logEach("listening", started)
-	f.logEach("pool changed", changed)
-	f.logEach("pool removed", removed)
+	ps.logEach("listening", started)
+	ps.logEach("pool changed", changed)
+	ps.logEach("pool removed", removed)
 	return nil
 }
 
-func (f *fleet) logEach(event string, servers []*proxy.Server) {
+func (ps *poolSet) logEach(event string, servers []*proxy.Server) {
 	for _, s := range servers {
-		f.options.Logger.Info(event, "pool", s.Pool().Config.Name, "addr", s.Addr().String())
+		ps.options.Logger.Info(event, "pool", s.Pool().Config.Name, "addr", s.Addr().String())
 	}
 }
 
 // match finds each config's running server, or nil: by name, or else by
 // address, so that a pool can be renamed. It also returns the servers left over.
 func match(running []*proxy.Server, configs []config.Pool) (matched, left []*proxy.Server) {
-	matched, left = make([]*proxy.Server, len(configs)), slices.Clone(running)
+	matched = make([]*proxy.Server, len(configs))
+	left = slices.Clone(running)
 	for _, identity := range []func(config.Pool) string{
 		func(p config.Pool) string { return p.Name },
 		func(p config.Pool) string { return p.Listen.Address },
