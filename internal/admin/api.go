@@ -1,8 +1,9 @@
-// Package admin is the proxy's HTTP server for health checks, metrics and
-// operators, and the client that the operator commands use.
+// Package admin owns the proxy's HTTP API for health checks, metrics and operators, and the client that the
+// operator commands use. It never talks to a node or the directory: it asks the pool and its mover.
 package admin
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -47,14 +48,21 @@ type event[Result any] struct {
 	Error    string    `json:"error,omitempty"`
 }
 
-// failure is the body of a refusal.
-type failure struct {
+// errorBody is the body of a refusal.
+type errorBody struct {
 	Error string `json:"error"`
 }
 
 // A request is the body of a job.
 type request interface {
 	validate() error
+}
+
+func require(ok bool, otherwise string) error {
+	if !ok {
+		return errors.New(otherwise)
+	}
+	return nil
 }
 
 type addRequest struct {
@@ -75,10 +83,7 @@ type drainRequest struct {
 }
 
 func (r drainRequest) validate() error {
-	if r.Node == "" {
-		return errors.New("name the node to drain")
-	}
-	return validLimits(r.MoveOptions)
+	return cmp.Or(require(r.Node != "", "name the node to drain"), validLimits(r.MoveOptions))
 }
 
 type rebalanceRequest struct {
@@ -86,17 +91,11 @@ type rebalanceRequest struct {
 }
 
 func (r rebalanceRequest) validate() error {
-	if r.Force {
-		return errors.New("force is for a drain only")
-	}
-	return validLimits(r.MoveOptions)
+	return cmp.Or(require(!r.Force, "force is for a drain only"), validLimits(r.MoveOptions))
 }
 
 func validLimits(o mover.MoveOptions) error {
-	if o.Rate < 0 || o.MaxBytes < 0 {
-		return errors.New("the rate and the size limit cannot be negative")
-	}
-	return nil
+	return require(o.Rate >= 0 && o.MaxBytes >= 0, "the rate and the size limit cannot be negative")
 }
 
 type dryRunRequest struct {
@@ -117,27 +116,21 @@ type restoreRequest struct {
 
 func (restoreRequest) validate() error { return nil }
 
-// moveRequest has its key in the query, as a resolveRequest does.
+// moveRequest has its key in the query, since JSON cannot hold every string of bytes.
 type moveRequest struct {
 	Node string `json:"node"`
 	mover.Consent
 }
 
 func (r moveRequest) validate() error {
-	if r.Node == "" {
-		return errors.New("name the node to move the key to")
-	}
-	return nil
+	return require(r.Node != "", "name the node to move the key to")
 }
 
-// resolveRequest has no key: JSON cannot hold every string of bytes, and a query can.
+// resolveRequest has its key in the query too.
 type resolveRequest struct {
 	Node string `json:"node"`
 }
 
 func (r resolveRequest) validate() error {
-	if r.Node == "" {
-		return errors.New("name the node whose copy to keep")
-	}
-	return nil
+	return require(r.Node != "", "name the node whose copy to keep")
 }

@@ -3,6 +3,7 @@ package admin
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,10 +18,10 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 )
 
-// patience is how long a client bears silence: several heartbeats, and more than a query may take.
-const patience = queryTimeout + ioTimeout
+// silenceTimeout is how long a client waits for the server to say anything: several heartbeats, and more than a query may take.
+const silenceTimeout = queryTimeout + ioTimeout
 
-var errSilent = fmt.Errorf("no word for %v", patience)
+var errSilent = fmt.Errorf("no word for %v", silenceTimeout)
 
 // Client calls an admin server. Jobs return when they are done.
 type Client struct {
@@ -75,7 +76,7 @@ func (c Client) Restore(ctx context.Context, o mover.RestoreOptions) (mover.Asid
 	return runJob[mover.AsideReport](ctx, c, "/v1/restore", url.Values{}, restoreRequest{o})
 }
 
-// Discard deletes them.
+// Discard deletes the copies that were set aside.
 func (c Client) Discard(ctx context.Context, dryRun bool) (mover.AsideReport, error) {
 	return runJob[mover.AsideReport](ctx, c, "/v1/discard", url.Values{}, dryRunRequest{dryRun})
 }
@@ -91,7 +92,7 @@ func (c Client) Resolve(ctx context.Context, key, node string) (pool.Location, e
 }
 
 func get[Reply any](ctx context.Context, c Client, path string, query url.Values) (reply Reply, err error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, patience, errSilent)
+	ctx, cancel := context.WithTimeoutCause(ctx, silenceTimeout, errSilent)
 	defer cancel()
 	body, err := c.send(ctx, http.MethodGet, path, query, nil)
 	if err != nil {
@@ -111,7 +112,7 @@ func runJob[Result any](ctx context.Context, c Client, path string, query url.Va
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watchdog := time.AfterFunc(patience, func() { cancel(errSilent) })
+	watchdog := time.AfterFunc(silenceTimeout, func() { cancel(errSilent) })
 	defer watchdog.Stop()
 	body, err := c.send(ctx, http.MethodPost, path, query, payload)
 	if err != nil {
@@ -122,7 +123,7 @@ func runJob[Result any](ctx context.Context, c Client, path string, query url.Va
 	lines := bufio.NewScanner(body)
 	lines.Buffer(nil, maxReply)
 	for lines.Scan() {
-		watchdog.Reset(patience)
+		watchdog.Reset(silenceTimeout)
 		var e event[Result]
 		if json.Unmarshal(lines.Bytes(), &e) != nil {
 			break
@@ -136,10 +137,7 @@ func runJob[Result any](ctx context.Context, c Client, path string, query url.Va
 			c.Progress(*e.Progress)
 		}
 	}
-	cause := context.Cause(ctx)
-	if cause == nil {
-		cause = errors.New("the connection to the proxy was lost")
-	}
+	cause := cmp.Or(context.Cause(ctx), errors.New("the connection to the proxy was lost"))
 	return none, fmt.Errorf("the job was cut short (%w): run the command again to carry on", cause)
 }
 
@@ -170,7 +168,7 @@ func (c Client) send(ctx context.Context, method, path string, query url.Values,
 		return res.Body, nil
 	}
 	defer res.Body.Close()
-	var f failure
+	var f errorBody
 	if json.NewDecoder(io.LimitReader(res.Body, maxReply)).Decode(&f) != nil || f.Error == "" {
 		return nil, fmt.Errorf("%s answered %d %s", c.Addr, res.StatusCode, http.StatusText(res.StatusCode))
 	}

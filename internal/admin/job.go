@@ -19,17 +19,19 @@ const (
 	heartbeat = 5 * time.Second
 )
 
-// job is what a job works with.
+// job is one running operator command: what its query names, the mover that does it, and where progress goes.
 type job struct {
 	target
 	mover    *mover.Mover
 	progress mover.Progress
 }
 
-// serveJob runs work for as long as its client stays.
-func serveJob[Request request, Result any](s *Server, about scope, work func(context.Context, job, Request) (Result, error)) handler {
+type jobFunc[Request request, Result any] func(context.Context, job, Request) (Result, error)
+
+// serveJob returns a handler that runs work and streams its progress. A client that hangs up cancels it.
+func serveJob[Request request, Result any](s *Server, params []string, work jobFunc[Request, Result]) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		t, err := s.target(r, about)
+		t, err := s.target(r, params)
 		if err != nil {
 			return err
 		}
@@ -97,7 +99,8 @@ func stream[Result any](ctx context.Context, w http.ResponseWriter, work func(co
 		select {
 		case <-tick.C:
 			if p := latest.Load(); p != sent || time.Since(sentAt) >= heartbeat {
-				sent, sentAt = p, time.Now()
+				sent = p
+				sentAt = time.Now()
 				send(event[Result]{Progress: p})
 			}
 		case err := <-done:

@@ -25,21 +25,21 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	status := http.StatusServiceUnavailable
-	if refused, ok := errors.AsType[*refusal](err); ok {
+	if refused, ok := errors.AsType[*statusError](err); ok {
 		status = refused.status
 	}
-	reply(w, status, failure{err.Error()})
+	reply(w, status, errorBody{err.Error()})
 }
 
-type refusal struct {
+type statusError struct {
 	status int
 	text   string
 }
 
-func (r *refusal) Error() string { return r.text }
+func (r *statusError) Error() string { return r.text }
 
 func refuse(status int, format string, args ...any) error {
-	return &refusal{status, fmt.Sprintf(format, args...)}
+	return &statusError{status, fmt.Sprintf(format, args...)}
 }
 
 func reply[Body any](w http.ResponseWriter, status int, body Body) {
@@ -54,49 +54,39 @@ type target struct {
 	key  string
 }
 
-// scope says whether a route is about a whole pool or one key of it.
-type scope bool
-
-const (
-	wholePool scope = false
-	oneKey    scope = true
+// The query parameters of a route that is about a whole pool, and of one that is about a key.
+var (
+	poolParams = []string{"pool"}
+	keyParams  = []string{"pool", "key"}
 )
 
-func (s *Server) target(r *http.Request, about scope) (target, error) {
-	known := []string{"pool"}
-	if about == oneKey {
-		known = append(known, "key")
-	}
-	query, err := parseQuery(r, known...)
-	switch {
-	case err != nil:
-		return target{}, err
-	case about == oneKey && !query.Has("key"):
-		return target{}, refuse(http.StatusBadRequest, `the parameter "key" is missing`)
-	case len(query.Get("key")) > maxKey:
-		return target{}, refuse(http.StatusBadRequest, "the key is over %d bytes", maxKey)
-	}
-	servers, err := s.choose(query.Get("pool"))
+// target reads a query that must come down to one pool.
+func (s *Server) target(r *http.Request, params []string) (target, error) {
+	servers, key, err := s.readQuery(r, params)
 	if err != nil {
 		return target{}, err
 	}
 	if len(servers) != 1 {
 		return target{}, refuse(http.StatusBadRequest, "name a pool with --pool or ?pool=: this proxy has %s", strings.Join(s.poolNames(), ", "))
 	}
-	return target{servers[0].Pool(), query.Get("key")}, nil
+	return target{servers[0].Pool(), key}, nil
 }
 
-// choose returns the named pool's server, or all of them if name is empty.
-func (s *Server) choose(name string) ([]*proxy.Server, error) {
-	servers := s.servers()
-	if name == "" {
-		return servers, nil
+// readQuery returns the server of the pool that a query names, or all if it names none, and the query's key.
+func (s *Server) readQuery(r *http.Request, params []string) (servers []*proxy.Server, key string, err error) {
+	query, err := parseQuery(r, params)
+	if err != nil {
+		return nil, "", err
 	}
-	i := slices.IndexFunc(servers, func(server *proxy.Server) bool { return server.Pool().Config.Name == name })
-	if i < 0 {
-		return nil, refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, strings.Join(s.poolNames(), ", "))
+	servers = s.servers()
+	if name := query.Get("pool"); name != "" {
+		i := slices.IndexFunc(servers, func(server *proxy.Server) bool { return server.Pool().Config.Name == name })
+		if i < 0 {
+			return nil, "", refuse(http.StatusNotFound, "no pool named %q: this proxy has %s", name, strings.Join(s.poolNames(), ", "))
+		}
+		servers = servers[i : i+1]
 	}
-	return servers[i : i+1], nil
+	return servers, query.Get("key"), nil
 }
 
 func (s *Server) poolNames() (names []string) {
@@ -107,7 +97,7 @@ func (s *Server) poolNames() (names []string) {
 }
 
 // parseQuery is strict, since a ?dry_run=true that went unnoticed would be a real run.
-func parseQuery(r *http.Request, known ...string) (url.Values, error) {
+func parseQuery(r *http.Request, known []string) (url.Values, error) {
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
 		return nil, refuse(http.StatusBadRequest, "query: %v", err)
@@ -119,6 +109,12 @@ func parseQuery(r *http.Request, known ...string) (url.Values, error) {
 		if len(values) > 1 {
 			return nil, refuse(http.StatusBadRequest, "the parameter %q is given twice", name)
 		}
+	}
+	switch {
+	case slices.Contains(known, "key") && !query.Has("key"):
+		return nil, refuse(http.StatusBadRequest, `the parameter "key" is missing`)
+	case len(query.Get("key")) > maxKey:
+		return nil, refuse(http.StatusBadRequest, "the key is over %d bytes", maxKey)
 	}
 	return query, nil
 }
@@ -132,7 +128,8 @@ func decode[Request request](w http.ResponseWriter, r *http.Request) (req Reques
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return req, refuse(http.StatusRequestEntityTooLarge, "the body is over %d bytes", maxBody)
 	}
-	if body = bytes.TrimSpace(body); err != nil || !bytes.HasPrefix(body, []byte("{")) || !json.Valid(body) {
+	body = bytes.TrimSpace(body)
+	if err != nil || !bytes.HasPrefix(body, []byte("{")) || !json.Valid(body) {
 		return req, refuse(http.StatusBadRequest, "the body must be one JSON object, such as {}")
 	}
 	decoder := json.NewDecoder(bytes.NewReader(body))

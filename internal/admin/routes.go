@@ -17,19 +17,19 @@ func (s *Server) routes(metrics http.Handler) http.Handler {
 	v1 := http.NewServeMux()
 	v1.Handle("GET /v1/status", handler(s.status))
 	v1.Handle("GET /v1/locate", handler(s.locate))
-	v1.Handle("POST /v1/node/add", serveJob(s, wholePool, add))
-	v1.Handle("POST /v1/node/drain", serveJob(s, wholePool, drain))
-	v1.Handle("POST /v1/rebalance", serveJob(s, wholePool, rebalance))
-	v1.Handle("POST /v1/sweep", serveJob(s, wholePool, sweep))
-	v1.Handle("POST /v1/adopt", serveJob(s, wholePool, adopt))
-	v1.Handle("POST /v1/check", serveJob(s, wholePool, check))
-	v1.Handle("POST /v1/restore", serveJob(s, wholePool, restore))
-	v1.Handle("POST /v1/discard", serveJob(s, wholePool, discard))
-	v1.Handle("POST /v1/move", serveJob(s, oneKey, move))
-	v1.Handle("POST /v1/resolve", serveJob(s, oneKey, resolve))
+	v1.Handle("POST /v1/node/add", serveJob(s, poolParams, add))
+	v1.Handle("POST /v1/node/drain", serveJob(s, poolParams, drain))
+	v1.Handle("POST /v1/rebalance", serveJob(s, poolParams, rebalance))
+	v1.Handle("POST /v1/sweep", serveJob(s, poolParams, withDryRun((*mover.Mover).Sweep)))
+	v1.Handle("POST /v1/adopt", serveJob(s, poolParams, withDryRun((*mover.Mover).Adopt)))
+	v1.Handle("POST /v1/check", serveJob(s, poolParams, check))
+	v1.Handle("POST /v1/restore", serveJob(s, poolParams, restore))
+	v1.Handle("POST /v1/discard", serveJob(s, poolParams, withDryRun((*mover.Mover).Discard)))
+	v1.Handle("POST /v1/move", serveJob(s, keyParams, move))
+	v1.Handle("POST /v1/resolve", serveJob(s, keyParams, resolve))
 
 	mux := http.NewServeMux()
-	mux.HandleFunc("GET /healthz", s.healthz)
+	mux.HandleFunc("GET /healthz", healthz)
 	mux.HandleFunc("GET /readyz", s.readyz)
 	dashboard.Register(mux) // open, so that it can ask for the token: its files hold no data
 	mux.Handle("/v1/", s.guard(v1))
@@ -48,20 +48,6 @@ func profiles() http.Handler {
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	return mux
-}
-
-func (s *Server) locate(w http.ResponseWriter, r *http.Request) error {
-	t, err := s.target(r, oneKey)
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
-	defer cancel()
-	at, err := t.pool.Locate(ctx, t.key)
-	if err == nil {
-		reply(w, http.StatusOK, at)
-	}
-	return err
 }
 
 func add(ctx context.Context, j job, r addRequest) (Node, error) {
@@ -84,12 +70,11 @@ func rebalance(ctx context.Context, j job, r rebalanceRequest) (mover.MoveReport
 	return j.mover.Rebalance(ctx, r.MoveOptions, j.progress)
 }
 
-func sweep(ctx context.Context, j job, r dryRunRequest) (mover.SweepReport, error) {
-	return j.mover.Sweep(ctx, r.DryRun, j.progress)
-}
-
-func adopt(ctx context.Context, j job, r dryRunRequest) (mover.AdoptReport, error) {
-	return j.mover.Adopt(ctx, r.DryRun, j.progress)
+// withDryRun makes a job of a mover's method whose only option is a dry run.
+func withDryRun[Result any](method func(*mover.Mover, context.Context, bool, mover.Progress) (Result, error)) jobFunc[dryRunRequest, Result] {
+	return func(ctx context.Context, j job, r dryRunRequest) (Result, error) {
+		return method(j.mover, ctx, r.DryRun, j.progress)
+	}
 }
 
 func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error) {
@@ -98,10 +83,6 @@ func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error
 
 func restore(ctx context.Context, j job, r restoreRequest) (mover.AsideReport, error) {
 	return j.mover.Restore(ctx, r.RestoreOptions, j.progress)
-}
-
-func discard(ctx context.Context, j job, r dryRunRequest) (mover.AsideReport, error) {
-	return j.mover.Discard(ctx, r.DryRun, j.progress)
 }
 
 func move(ctx context.Context, j job, r moveRequest) (pool.Location, error) {
@@ -125,7 +106,7 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		if status, reason := guard.Check(w, r); status != http.StatusOK {
 			return refuse(status, "%s", reason)
 		}
-		if s.life.Err() != nil {
+		if s.ctx.Err() != nil {
 			return errStopping
 		}
 		next.ServeHTTP(w, r)

@@ -37,7 +37,7 @@ type Server struct {
 	http    *http.Server
 	jobs    chan struct{} // a slot for each running job
 
-	life context.Context // every request's context ends with it
+	ctx  context.Context // every request's context ends with it
 	stop context.CancelCauseFunc
 	done chan struct{}
 }
@@ -53,10 +53,10 @@ func Follow(listener net.Listener, servers func() []*proxy.Server, o Options) *S
 		servers: servers, token: o.Token, log: cmp.Or(o.Logger, slog.Default()),
 		jobs: make(chan struct{}, maxJobs), done: make(chan struct{}),
 	}
-	s.life, s.stop = context.WithCancelCause(context.Background())
+	s.ctx, s.stop = context.WithCancelCause(context.Background())
 	s.http = &http.Server{
 		Handler:        s.routes(o.Metrics),
-		BaseContext:    func(net.Listener) context.Context { return s.life },
+		BaseContext:    func(net.Listener) context.Context { return s.ctx },
 		ReadTimeout:    ioTimeout,
 		WriteTimeout:   queryTimeout + ioTimeout,
 		IdleTimeout:    time.Minute,
@@ -87,10 +87,10 @@ func (s *Server) Close() {
 	<-s.done
 }
 
-func (s *Server) healthz(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
+func healthz(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
 
 func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
-	if s.life.Err() != nil {
+	if s.ctx.Err() != nil {
 		http.Error(w, errStopping.Error(), http.StatusServiceUnavailable)
 		return
 	}

@@ -34,11 +34,7 @@ type Traffic struct {
 }
 
 func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
-	query, err := parseQuery(r, "pool")
-	if err != nil {
-		return err
-	}
-	servers, err := s.choose(query.Get("pool"))
+	servers, _, err := s.readQuery(r, poolParams)
 	if err != nil {
 		return err
 	}
@@ -64,4 +60,18 @@ func trafficOf(server *proxy.Server) Traffic {
 		t.Nodes[n.Name] = n.Requests
 	}
 	return t
+}
+
+func (s *Server) locate(w http.ResponseWriter, r *http.Request) error {
+	t, err := s.target(r, keyParams)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(r.Context(), queryTimeout)
+	defer cancel()
+	at, err := t.pool.Locate(ctx, t.key)
+	if err == nil {
+		reply(w, http.StatusOK, at)
+	}
+	return err
 }

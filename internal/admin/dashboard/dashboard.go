@@ -1,4 +1,4 @@
-// Package dashboard is the admin server's web page. The page only reads, through /v1.
+// Package dashboard owns the admin server's web page. The page may change nothing: it only reads, through /v1.
 package dashboard
 
 import (
@@ -23,6 +23,6 @@ func Register(mux *http.ServeMux) {
 func serve(w http.ResponseWriter, r *http.Request, name string) {
 	w.Header().Set("Content-Security-Policy", policy)
 	w.Header().Set("X-Content-Type-Options", "nosniff")
-	w.Header().Set("Cache-Control", "no-cache") // an upgrade must not meet old scripts
+	w.Header().Set("Cache-Control", "no-cache") // or a browser would run old scripts against an upgraded proxy
 	http.ServeFileFS(w, r, files, "static/"+name)
 }
