@@ -1,5 +1,7 @@
-// Package metrics serves a process's pools to Prometheus. It counts nothing
-// itself: a scrape reads the counters that the event loops and the pools keep.
+// Package metrics owns the names and labels under which a process's pools are served to Prometheus.
+// It counts nothing itself: a scrape reads the counters that the event loops and the pools keep.
+//
+// Names are a promise: add, and never change. No label holds a client's text, and none multiplies nodes by commands.
 package metrics
 
 import (
@@ -45,11 +47,11 @@ type collector struct {
 func (*collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c *collector) Collect(out chan<- prometheus.Metric) {
-	sink{out: out}.put(bufferLimit, int64(c.budget.Limit()))
+	sink{out: out}.gauge("buffer_limit_bytes", "The most that all pools may hold for clients.", int64(c.budget.Limit()))
 	var all sync.WaitGroup
 	for _, s := range c.servers() {
 		p := s.Pool()
-		to := sink{out: out}.with(p.Config.Name)
+		to := sink{out: out}.with("pool", p.Config.Name)
 		all.Go(func() {
 			to.traffic(s.Stats())
 			to.counters(p.Counters())
@@ -78,47 +80,47 @@ func (c *collector) status(p *pool.Pool) (pool.Status, bool) {
 
 func (s sink) traffic(counted stats.Snapshot) {
 	for _, c := range counted.Commands {
-		to := s.with(c.Name)
-		to.put(requests, c.Latency.Count())
-		to.put(requestErrors, c.Errors)
-		to.latency(requestDuration, c.Latency)
+		to := s.with("command", c.Name)
+		to.counter("requests_total", "Commands answered.", c.Latency.Count())
+		to.counter("request_errors_total", "Commands answered with an error.", c.Errors)
+		to.latency("request_duration_seconds", "Time from a command's turn in its pipeline to its reply.", c.Latency)
 	}
 	for _, n := range counted.Nodes {
-		to := s.with(n.Name)
-		to.put(nodeRequests, n.Requests)
-		to.put(nodeErrors, n.Errors)
-		to.put(nodeSent, n.RequestBytes)
-		to.put(nodeReceived, n.ResponseBytes)
-		to.latency(nodeDuration, n.Latency)
+		to := s.with("node", n.Name)
+		to.counter("node_requests_total", "Commands sent to the node.", n.Requests)
+		to.counter("node_errors_total", "Error replies from the node, and commands lost with a connection to it.", n.Errors)
+		to.counter("node_sent_bytes_total", "Bytes of commands sent to the node.", n.RequestBytes)
+		to.counter("node_received_bytes_total", "Bytes of replies from the node.", n.ResponseBytes)
+		to.latency("node_request_duration_seconds", "Time for the node to answer a command that does not block.", n.Latency)
 	}
-	s.put(cacheHits, counted.CacheHits)
-	s.put(clients, counted.ClientConnections)
-	s.put(connections, counted.TotalClients)
-	s.put(shed, counted.Shed)
-	s.put(buffered, counted.Buffered)
+	s.counter("cache_hits_total", "Keys routed from the cache.", counted.CacheHits)
+	s.gauge("clients", "Clients connected.", counted.ClientConnections)
+	s.counter("client_connections_total", "Clients that have connected.", counted.TotalClients)
+	s.counter("clients_shed_total", "Clients closed for falling behind or holding too much.", counted.Shed)
+	s.gauge("buffered_bytes", "Bytes held for clients.", counted.Buffered)
 }
 
 func (s sink) counters(c pool.Counters) {
-	s.put(placements, c.Placements)
-	s.put(rounds, c.Rounds)
-	s.put(cacheMisses, c.Misses)
-	s.put(claims, c.Claims)
-	s.put(directoryErrors, c.Failures)
-	s.histogram(directoryDuration, pool.LatencyBounds[:], c.Latency[:], c.LatencySum.Seconds())
-	s.put(moved, c.Moved)
-	s.put(gathers, c.Gathers)
-	s.put(fences, c.Fences)
-	s.put(swept, c.Swept)
+	s.counter("placements_total", "Times that the rule chose a node.", c.Placements)
+	s.counter("placement_rounds_total", "Rounds that the rule took to choose.", c.Rounds)
+	s.counter("cache_misses_total", "Units that the directory was asked about.", c.Misses)
+	s.counter("claims_total", "Entries that this proxy created.", c.Claims)
+	s.counter("directory_errors_total", "Calls to the directory that failed.", c.Failures)
+	s.histogram("directory_request_duration_seconds", "Time for the directory to answer a batch of look-ups and claims.", pool.LatencyBounds[:], c.Latency[:], c.LatencySum.Seconds())
+	s.counter("moved_keys_total", "Keys that this proxy moved.", c.Moved)
+	s.counter("gathers_total", "Gathers that moved keys.", c.Gathers)
+	s.counter("fences_total", "Silent proxies that this one fenced.", c.Fences)
+	s.counter("swept_entries_total", "Entries that this proxy swept.", c.Swept)
 }
 
 func (s sink) health(p *pool.Pool) {
-	s.put(ready, oneIf(p.Problem() == nil))
+	s.gauge("ready", "Whether the pool can serve every key, but for nodes that are down.", oneIf(p.Problem() == nil))
 	up := map[string]bool{}
 	for _, n := range p.View().Nodes {
 		up[n.Name] = n.Link.Err() == nil
 	}
 	for _, n := range p.Histories() { // which has ejected nodes too
-		s.with(n.Name).put(nodeUp, oneIf(up[n.Name]))
+		s.with("node", n.Name).gauge("node_up", "Whether the node answers this proxy.", oneIf(up[n.Name]))
 	}
 }
 
@@ -127,16 +129,16 @@ func (s sink) loads(status pool.Status) {
 	for _, n := range status.Nodes {
 		if n.State != "down" && n.State != "ejected" {
 			some = true
-			s.with(n.Name).put(nodeKeys, n.Keys)
-			s.with(n.Name).put(nodeMemory, n.Bytes)
+			s.with("node", n.Name).gauge("node_keys", "Keys on the node.", n.Keys)
+			s.with("node", n.Name).gauge("node_memory_bytes", "Memory that the node uses.", n.Bytes)
 		}
 	}
 	switch {
 	case !some: // a gap of 0 would look like balance
 	case status.Balance == "bytes":
-		s.putFloat(gapBytes, status.Gap)
+		s.sample(s.desc("gap_bytes", "How far the fullest node is over its share, in a pool balanced by bytes."), prometheus.GaugeValue, status.Gap)
 	default:
-		s.putFloat(gapKeys, status.Gap)
+		s.sample(s.desc("gap_keys", "How far the fullest node is over its share, in a pool balanced by keys."), prometheus.GaugeValue, status.Gap)
 	}
 }
 
