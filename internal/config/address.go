@@ -8,11 +8,14 @@ import (
 	"net/netip"
 	"path"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"unicode"
 	"unicode/utf8"
+
+	"go.yaml.in/yaml/v3"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 )
@@ -40,7 +43,7 @@ func ParseServer(line string) (Server, error) {
 	if name != "" {
 		s.Name = name
 	}
-	if !isName(s.Name) || strings.Contains(s.Name, " ") {
+	if !isWord(s.Name) {
 		return Server{}, fmt.Errorf("bad name: give the server one of at most %d bytes, printable and without spaces", maxNameLen)
 	}
 	return s, nil
@@ -66,7 +69,8 @@ func parseServerAddr(text string) (Server, error) {
 }
 
 func parseListen(text string) (Listen, error) {
-	if text = strings.TrimSpace(text); !strings.HasPrefix(text, "/") {
+	text = strings.TrimSpace(text)
+	if !strings.HasPrefix(text, "/") {
 		host, port, err := parseHostPort(text, 0)
 		if err != nil {
 			return Listen{}, fmt.Errorf("%w: write HOST:PORT, as in 127.0.0.1:22121 or 0.0.0.0:22121, or /socket/path", err)
@@ -124,6 +128,8 @@ func isName(s string) bool {
 		!strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) })
 }
 
+func isWord(s string) bool { return isName(s) && !strings.Contains(s, " ") }
+
 // cutLast splits s at its last sep. Without one, all of s comes first.
 func cutLast(s, sep string) (before, after string) {
 	if i := strings.LastIndex(s, sep); i >= 0 {
@@ -139,4 +145,55 @@ func cutLastWord(s string) (before, word string) {
 		return strings.TrimSpace(s[:i]), strings.TrimSpace(s[i:])
 	}
 	return s, ""
+}
+
+const maxSentinels = 16
+
+var masterName = regexp.MustCompile(`^[A-Za-z0-9_.-]{1,200}$`)
+
+func checkMasterName(name string) error {
+	if !masterName.MatchString(name) {
+		return errors.New("want a master name of at most 200 letters, digits, dots, hyphens and underscores")
+	}
+	return nil
+}
+
+func setSentinels(d *draft, list *yaml.Node) error {
+	if list.Kind != yaml.SequenceNode || len(list.Content) == 0 || len(list.Content) > maxSentinels {
+		return fmt.Errorf("want a list of 1 to %d, with a line ` - HOST:PORT` for each", maxSentinels)
+	}
+	for _, item := range list.Content {
+		text, err := scalar(followAlias(item))
+		if err != nil {
+			return errorAt(item.Line, "%v", err)
+		}
+		host, port, err := parseHostPort(strings.TrimSpace(text), 1)
+		if err != nil {
+			return errorAt(item.Line, "%v: write HOST:PORT, as in 10.0.0.1:26379", err)
+		}
+		addr := net.JoinHostPort(host, strconv.Itoa(port))
+		if i := slices.IndexFunc(d.Sentinels, func(other string) bool { return canonical(other) == canonical(addr) }); i >= 0 {
+			return errorAt(item.Line, "%s is already on line %d: list it once", addr, list.Content[i].Line)
+		}
+		d.Sentinels = append(d.Sentinels, addr)
+	}
+	return nil
+}
+
+func (d *draft) checkSentinels() error {
+	for i, s := range d.Servers {
+		if _, ok := node.MasterName(s.Addr); ok && d.Sentinels == nil {
+			return errorAt(d.serverLines[i], "servers: %s is a master's name: add `sentinels:` and below it a line ` - HOST:PORT` for each Sentinel", s.Addr)
+		}
+	}
+	return nil
+}
+
+// canonicalNode is canonical for a node's address. A master's name is qualified by one of the pool's
+// Sentinels, since other Sentinels may have another master of the same name.
+func (d *draft) canonicalNode(addr string) string {
+	if _, ok := node.MasterName(addr); ok {
+		return addr + " " + canonical(slices.Min(d.Sentinels))
+	}
+	return canonical(addr)
 }

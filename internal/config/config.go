@@ -1,5 +1,5 @@
-// Package config reads the proxy's configuration file: twemproxy's format, with
-// more keys a pool.
+// Package config owns the proxy's configuration file: twemproxy's format, with more keys for each pool.
+// It reads files and the environment, and may not resolve a name or open a connection.
 //
 // Errors never quote a value that failed to parse. One slip of indentation can
 // fold a password into any value, and the line number already points to it.
@@ -76,42 +76,42 @@ func Load(path string) (pools []Pool, warnings []string, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	pools, doubts, err := parse(data, func(named string) ([]byte, error) {
+	pools, found, err := parse(data, func(named string) ([]byte, error) {
 		if !filepath.IsAbs(named) {
 			named = filepath.Join(filepath.Dir(path), named)
 		}
 		return readFile(named)
 	})
-	if p, ok := errors.AsType[*problem](err); ok {
+	if p, ok := errors.AsType[*lineError](err); ok {
 		return nil, nil, errors.New(p.in(path))
 	}
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", path, err)
 	}
-	for _, p := range doubts {
+	for _, p := range found {
 		warnings = append(warnings, p.in(path))
 	}
 	return pools, warnings, nil
 }
 
-// problem is an error that belongs to a line of the file.
-type problem struct {
+// lineError is an error that belongs to a line of the file.
+type lineError struct {
 	line int
 	text string
 }
 
-func (p *problem) Error() string { return fmt.Sprintf("line %d: %s", p.line, p.text) }
+func (p *lineError) Error() string { return fmt.Sprintf("line %d: %s", p.line, p.text) }
 
-func (p *problem) in(path string) string { return fmt.Sprintf("%s:%d: %s", path, p.line, p.text) }
+func (p *lineError) in(path string) string { return fmt.Sprintf("%s:%d: %s", path, p.line, p.text) }
 
-func problemAt(line int, format string, args ...any) error {
-	return &problem{line, fmt.Sprintf(format, args...)}
+func errorAt(line int, format string, args ...any) error {
+	return &lineError{line, fmt.Sprintf(format, args...)}
 }
 
-// within says where err arose. If err has no line of its own, it gets this one.
-func within(line int, where string, err error) error {
-	if p, ok := errors.AsType[*problem](err); ok {
-		return problemAt(p.line, "%s: %s", where, p.text)
+// wrapAt prefixes err with where it arose. If err has no line of its own, it gets this one.
+func wrapAt(line int, where string, err error) error {
+	if p, ok := errors.AsType[*lineError](err); ok {
+		return errorAt(p.line, "%s: %s", where, p.text)
 	}
-	return problemAt(line, "%s: %v", where, err)
+	return errorAt(line, "%s: %v", where, err)
 }

@@ -22,6 +22,9 @@ var fixedOptions = []string{
 	"min_idle_conns", "pipeline_min_idle_conns",
 }
 
+// forcedOptions are added to every URL. dialer_retries counts the first attempt, so 1 is no retry.
+const forcedOptions = "&protocol=2&max_retries=-1&dialer_retries=1&context_timeout_enabled=true"
+
 // DirectoryClient returns a client for a directory's URL, without connecting.
 // It speaks RESP2 to the master only, obeys context deadlines, and sends each
 // command at most once. On Redis Cluster that includes a redirected command: it
@@ -30,7 +33,7 @@ func DirectoryClient(url string) (redis.UniversalClient, error) {
 	return (&Pool{Directory: url}).DirectoryClient()
 }
 
-// DirectoryClient is the function of that name, with the pool's directory_tls.
+// DirectoryClient is like the function DirectoryClient, and also applies the pool's directory_tls.
 func (p *Pool) DirectoryClient() (redis.UniversalClient, error) {
 	newClient, err := parseDirectory(p.Directory)
 	if err != nil {
@@ -84,6 +87,7 @@ func parseDirectory(text string) (clientMaker, error) {
 		return nil, errors.New("a cluster has only database 0: remove the path")
 	}
 
+	u.RawQuery += forcedOptions
 	maker, err := parse(u)
 	switch {
 	case err == nil:
@@ -97,7 +101,7 @@ func parseDirectory(text string) (clientMaker, error) {
 	return nil, fmt.Errorf("%s: correct or remove it", strings.TrimPrefix(err.Error(), "redis: "))
 }
 
-// checkSizes bounds the options that go-redis allocates by, and panics at.
+// checkSizes bounds the options that size go-redis's allocations, since a huge value makes it panic.
 func checkSizes(query url.Values) error {
 	for option, values := range query {
 		limit := 0
@@ -121,8 +125,7 @@ func standalone(u *url.URL) (clientMaker, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1 // DialerRetries counts the first attempt
-	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
+	o.DisableIdentity = true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return func(secure *tls.Config) redis.UniversalClient {
 		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
@@ -136,8 +139,7 @@ func sentinel(u *url.URL) (clientMaker, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1
-	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
+	o.DisableIdentity = true
 	return func(secure *tls.Config) redis.UniversalClient {
 		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
 		return redis.NewFailoverClient(o)
@@ -150,12 +152,12 @@ func cluster(u *url.URL) (clientMaker, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.Protocol, o.MaxRetries, o.DialerRetries = 2, -1, 1
-	o.ContextTimeoutEnabled, o.DisableIdentity = true, true
+	o.DisableIdentity = true
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	// The loop that follows redirects also resends after a network error. Without
 	// it a dead master does not prompt a reload of the layout, so reload often.
-	o.MaxRedirects, o.ClusterStateReloadInterval = -1, time.Second
+	o.MaxRedirects = -1
+	o.ClusterStateReloadInterval = time.Second
 	return func(secure *tls.Config) redis.UniversalClient {
 		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
 		return redis.NewClusterClient(o)

@@ -23,7 +23,7 @@ func (d *draft) setPlacement(fields []field) error {
 				return err
 			}
 		case f.key == "adopt_from":
-			return problemAt(f.line, "adopt_from: needs `distribution: idea`, and this pool's is %s", d.Distribution)
+			return errorAt(f.line, "adopt_from: needs `distribution: idea`, and this pool's is %s", d.Distribution)
 		default:
 			d.warn(f.line, "%s: has no effect without `distribution: idea`, and this pool's is %s", f.key, d.Distribution)
 		}
@@ -43,22 +43,22 @@ func (d *draft) checkIdea() (err error) {
 	case strings.ContainsAny(d.Name, "{}"): // the name goes into the directory's hash tag
 		return errors.New("rename this pool: with `distribution: idea` its name cannot hold braces")
 	case d.DirectoryTLS != nil && strings.HasPrefix(strings.ToLower(d.Directory), "unix:"):
-		return problemAt(d.lines["directory_tls"], "directory_tls: Redis does not speak TLS on a unix socket: remove this key")
+		return errorAt(d.lines["directory_tls"], "directory_tls: Redis does not speak TLS on a unix socket: remove this key")
 	case d.AdoptFrom != "" && d.UnitBits < 64:
-		return problemAt(d.lines["unit_bits"], "unit_bits: must be 64 with adopt_from, since %s", spans)
+		return errorAt(d.lines["unit_bits"], "unit_bits: must be 64 with adopt_from, since %s", spans)
 	case d.AdoptFrom != "" && len(d.PinPrefixes) > 0:
-		return problemAt(d.lines["pin_prefixes"], "pin_prefixes: cannot go with adopt_from, since %s", spans)
+		return errorAt(d.lines["pin_prefixes"], "pin_prefixes: cannot go with adopt_from, since %s", spans)
 	}
 	if s := d.directorySecret; s.key != "" {
 		if d.Directory, err = withPassword(d.Directory, s.password); err != nil {
-			return within(d.lines[s.key], s.key, err)
+			return wrapAt(d.lines[s.key], s.key, err)
 		}
 	}
 	return nil
 }
 
-// warnOfTraps names the settings that twemproxy accepts, but that do not do what they seem to.
-func (d *draft) warnOfTraps() {
+// warnOfPitfalls warns of settings that twemproxy accepts, but that do not do what they seem to.
+func (d *draft) warnOfPitfalls() {
 	ring := cmp.Or(d.Distribution, d.AdoptFrom)
 	if ring != "" && d.RedisAuth != "" && d.RedisDB != 0 {
 		d.warn(d.lines["redis_db"], "redis_db: with a password, twemproxy left its keys in database 0, "+

@@ -11,12 +11,12 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// parser holds what the pools read so far have taken, and on which line.
+// parser holds the listeners and databases that the pools read so far use, and the lines that name them.
 type parser struct {
 	read      func(path string) ([]byte, error) // a file that the config names
 	listeners map[string]int
-	databases map[database]user
-	warnings  []problem
+	databases map[database]firstUse
+	warnings  []lineError
 }
 
 type database struct {
@@ -24,8 +24,8 @@ type database struct {
 	db   int
 }
 
-// user is the first server line that names a database.
-type user struct {
+// firstUse is the first server line that names a database.
+type firstUse struct {
 	line int
 	pool *draft
 }
@@ -42,44 +42,33 @@ type draft struct {
 }
 
 func (d *draft) warn(line int, format string, args ...any) {
-	d.warnings = append(d.warnings, problem{line, fmt.Sprintf("pool %q: %s", d.Name, fmt.Sprintf(format, args...))})
+	d.warnings = append(d.warnings, lineError{line, fmt.Sprintf("pool %q: %s", d.Name, fmt.Sprintf(format, args...))})
 }
 
-func parse(data []byte, read func(path string) ([]byte, error)) (pools []Pool, warnings []problem, err error) {
+func parse(data []byte, read func(path string) ([]byte, error)) (pools []Pool, warnings []lineError, err error) {
 	fields, err := poolFields(data)
 	if err != nil {
 		return nil, nil, err
 	}
-	p := parser{read: read, listeners: make(map[string]int), databases: make(map[database]user)}
+	p := parser{read: read, listeners: make(map[string]int), databases: make(map[database]firstUse)}
 	pools = make([]Pool, len(fields))
 	for i, f := range fields {
 		if pools[i], err = p.pool(f); err != nil {
-			return nil, nil, within(f.line, fmt.Sprintf("pool %q", f.key), err)
+			return nil, nil, wrapAt(f.line, fmt.Sprintf("pool %q", f.key), err)
 		}
 	}
 	return pools, p.warnings, nil
 }
 
 func poolFields(data []byte) ([]field, error) {
-	text, err := decodeText(data)
-	if err != nil {
-		return nil, err
-	}
-	root, err := parseYAML(text)
-	if err != nil {
-		return nil, err
-	}
-	var fields []field
-	if root != nil {
-		if fields, err = fieldsOf(root); err != nil {
-			return nil, err
-		}
-	}
+	fields, err := parseYAML(data)
 	switch {
+	case err != nil:
+		return nil, err
 	case len(fields) == 0:
 		return nil, errors.New("no pools: write a pool's name and a colon, with its keys indented below")
 	case len(fields) > maxPools:
-		return nil, problemAt(fields[maxPools].line, "more than %d pools: split them over several proxies", maxPools)
+		return nil, errorAt(fields[maxPools].line, "more than %d pools: split them over several proxies", maxPools)
 	}
 	for _, f := range fields {
 		if err := checkPoolName(f); err != nil {
@@ -92,11 +81,11 @@ func poolFields(data []byte) ([]field, error) {
 func checkPoolName(f field) error {
 	switch {
 	case f.value.Kind != yaml.MappingNode && settings[f.key] != nil:
-		return problemAt(f.line, "%s is outside any pool: indent it under a pool's name", f.key)
+		return errorAt(f.line, "%s is outside any pool: indent it under a pool's name", f.key)
 	case f.value.Kind != yaml.MappingNode:
-		return problemAt(f.line, "%s is not a pool: below a pool's name, indent its `key: value` lines with plain spaces", showKey(f.key))
+		return errorAt(f.line, "%s is not a pool: below a pool's name, indent its `key: value` lines with plain spaces", showKey(f.key))
 	case !isName(f.key):
-		return problemAt(f.line, "rename this pool: want 1 to %d bytes of printable text", maxNameLen)
+		return errorAt(f.line, "rename this pool: want 1 to %d bytes of printable text", maxNameLen)
 	}
 	return nil
 }
@@ -126,7 +115,7 @@ func (p *parser) pool(f field) (Pool, error) {
 	}
 	for _, r := range required {
 		if d.lines[r.key] == 0 {
-			return Pool{}, fmt.Errorf("%s is missing: %s", r.key, r.cure)
+			return Pool{}, fmt.Errorf("%s is missing: %s", r.key, r.hint)
 		}
 	}
 	if err := d.setPlacement(ofIdea); err != nil {
@@ -135,41 +124,42 @@ func (p *parser) pool(f field) (Pool, error) {
 	if err := cmp.Or(d.setLogins(), d.checkSentinels()); err != nil {
 		return Pool{}, err
 	}
-	d.warnOfTraps()
-	return d.Pool, p.take(d)
+	d.warnOfPitfalls()
+	return d.Pool, p.reserveAddresses(d)
 }
 
 func (d *draft) set(f field) error {
 	set := settings[f.key]
 	if set == nil {
-		return problemAt(f.line, "unknown key %s: %s", showKey(f.key), suggest(f))
+		return errorAt(f.line, "unknown key %s: %s", showKey(f.key), suggest(f))
 	}
-	d.key, d.lines[f.key] = f.key, f.line
+	d.key = f.key
+	d.lines[f.key] = f.line
 	if err := set(d, f.value); err != nil {
-		return within(f.line, f.key, err)
+		return wrapAt(f.line, f.key, err)
 	}
 	return nil
 }
 
-// take records the pool's addresses, unless they are in use.
-func (p *parser) take(d *draft) error {
+// reserveAddresses records the pool's listener and databases, and fails if one is already in use.
+func (p *parser) reserveAddresses(d *draft) error {
 	if anyPort := d.Listen.Network == "tcp" && strings.HasSuffix(d.Listen.Address, ":0"); !anyPort {
 		addr := canonical(d.Listen.Address)
 		if line := p.listeners[addr]; line > 0 {
-			return problemAt(d.lines["listen"], "listen: %s is already used on line %d: give each pool its own", d.Listen.Address, line)
+			return errorAt(d.lines["listen"], "listen: %s is already used on line %d: give each pool its own", d.Listen.Address, line)
 		}
 		p.listeners[addr] = d.lines["listen"]
 	}
 	for i, s := range d.Servers {
-		db := database{d.identify(s.Addr), d.RedisDB}
+		db := database{d.canonicalNode(s.Addr), d.RedisDB}
 		switch first, taken := p.databases[db]; {
 		case !taken:
-			p.databases[db] = user{d.serverLines[i], d}
+			p.databases[db] = firstUse{d.serverLines[i], d}
 		case d.Distribution != "" && first.pool.Distribution != "": // rings never scan, so they can share
 		case first.pool == d:
-			return problemAt(d.serverLines[i], "servers: %s is already on line %d, and with `distribution: idea` a server is one node: list it once", s.Addr, first.line)
+			return errorAt(d.serverLines[i], "servers: %s is already on line %d, and with `distribution: idea` a server is one node: list it once", s.Addr, first.line)
 		default:
-			return problemAt(d.serverLines[i], "servers: another pool uses database %d of %s on line %d, "+
+			return errorAt(d.serverLines[i], "servers: another pool uses database %d of %s on line %d, "+
 				"and `distribution: idea` takes every key there for its own: give one a different redis_db", db.db, s.Addr, first.line)
 		}
 	}

@@ -30,7 +30,7 @@ func fromEnvironment(d *draft, variable string) (string, error) {
 	if !ok {
 		return "", errors.New("no such environment variable: give its name, without $, and export it")
 	}
-	return d.onePassword(text)
+	return d.singleLinePassword(text)
 }
 
 func fromFile(d *draft, path string) (string, error) {
@@ -42,14 +42,11 @@ func fromFile(d *draft, path string) (string, error) {
 	if err != nil {
 		return "", errors.New("want a text file in UTF-8 that holds the password alone")
 	}
-	return d.onePassword(text)
+	return d.singleLinePassword(text)
 }
 
-func (d *draft) onePassword(text string) (string, error) {
-	var rest string
-	if end := strings.IndexAny(text, "\r\n"); end >= 0 {
-		text, rest = text[:end], text[end:]
-	}
+func (d *draft) singleLinePassword(text string) (string, error) {
+	text, rest, _ := strings.Cut(strings.ReplaceAll(text, "\r", "\n"), "\n")
 	if text == "" || len(text) > maxPassword || strings.TrimSpace(rest) != "" {
 		return "", fmt.Errorf("want the password alone there, as one line of 1 to %d bytes", maxPassword)
 	}
@@ -95,7 +92,7 @@ func (p *Pool) ForNodes() Login {
 }
 
 func userName(text string) (string, error) {
-	if !isName(text) || strings.Contains(text, " ") {
+	if !isWord(text) {
 		return "", fmt.Errorf("want a name of at most %d bytes, printable and without spaces", maxNameLen)
 	}
 	return text, nil
@@ -104,13 +101,15 @@ func userName(text string) (string, error) {
 // setLogins takes the passwords, once all keys are read.
 func (d *draft) setLogins() error {
 	d.RedisAuth = d.sharedSecret.password
-	d.ClientLogin.Password, d.NodeLogin.Password, d.SentinelLogin.Password = d.clientSecret.password, d.nodeSecret.password, d.sentinelSecret.password
+	d.ClientLogin.Password = d.clientSecret.password
+	d.NodeLogin.Password = d.nodeSecret.password
+	d.SentinelLogin.Password = d.sentinelSecret.password
 	for _, l := range []struct {
 		who   string
 		login Login
 	}{{"client", d.ForClients()}, {"node", d.ForNodes()}, {"sentinel", d.SentinelLogin}} {
 		if line := d.lines[l.who+"_user"]; line > 0 && l.login.Password == "" {
-			return problemAt(line, "%s_user: has no password: add %[1]s_password, %[1]s_password_env or %[1]s_password_file", l.who)
+			return errorAt(line, "%s_user: has no password: add %[1]s_password, %[1]s_password_env or %[1]s_password_file", l.who)
 		}
 	}
 	return nil

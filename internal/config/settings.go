@@ -3,7 +3,9 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,11 +20,11 @@ const (
 	maxInt      = math.MaxInt32
 	maxDuration = maxInt * time.Millisecond // as in twemproxy: over 24 days
 
-	cureRedis = "without `redis: true` a pool is memcached, which ideaproxy does not speak"
+	hintRedis = "without `redis: true` a pool is memcached, which ideaproxy does not speak"
 )
 
-var required = []struct{ key, cure string }{
-	{"redis", cureRedis},
+var required = []struct{ key, hint string }{
+	{"redis", hintRedis},
 	{"listen", "add `listen: HOST:PORT` or `listen: /socket/path`"},
 	{"servers", "add `servers:` and below it a line ` - HOST:PORT:WEIGHT NAME` for each node"},
 }
@@ -125,19 +127,20 @@ func setServers(d *draft, list *yaml.Node) error {
 	}
 	names := make(map[string]int)
 	for _, item := range list.Content {
-		text, err := scalar(resolve(item))
+		text, err := scalar(followAlias(item))
 		if err != nil {
-			return problemAt(item.Line, "%v", err)
+			return errorAt(item.Line, "%v", err)
 		}
 		s, err := ParseServer(text)
 		if err != nil {
-			return problemAt(item.Line, "%v", err)
+			return errorAt(item.Line, "%v", err)
 		}
 		if line := names[s.Name]; line > 0 {
-			return problemAt(item.Line, "the name %q is already on line %d: give each server its own", s.Name, line)
+			return errorAt(item.Line, "the name %q is already on line %d: give each server its own", s.Name, line)
 		}
 		names[s.Name] = item.Line
-		d.Servers, d.serverLines = append(d.Servers, s), append(d.serverLines, item.Line)
+		d.Servers = append(d.Servers, s)
+		d.serverLines = append(d.serverLines, item.Line)
 	}
 	return nil
 }
@@ -147,13 +150,13 @@ func setPinPrefixes(d *draft, list *yaml.Node) error {
 		return fmt.Errorf(`want a list of at most %d prefixes, such as ["bull:mail:"]`, maxPrefixes)
 	}
 	for _, item := range list.Content {
-		prefix, err := scalar(resolve(item))
+		prefix, err := scalar(followAlias(item))
 		if err != nil || prefix == "" {
-			return problemAt(item.Line, `want a prefix in quotes, such as "bull:mail:"`)
+			return errorAt(item.Line, `want a prefix in quotes, such as "bull:mail:"`)
 		}
 		for i, other := range d.PinPrefixes {
 			if strings.HasPrefix(prefix, other) || strings.HasPrefix(other, prefix) {
-				return problemAt(item.Line, "overlaps the prefix on line %d: keep one of them", list.Content[i].Line)
+				return errorAt(item.Line, "overlaps the prefix on line %d: keep one of them", list.Content[i].Line)
 			}
 		}
 		d.PinPrefixes = append(d.PinPrefixes, prefix)
@@ -164,7 +167,7 @@ func setPinPrefixes(d *draft, list *yaml.Node) error {
 func protocol(text string) (bool, error) {
 	redis, err := boolean(text)
 	if err == nil && !redis {
-		err = errors.New(cureRedis)
+		err = errors.New(hintRedis)
 	}
 	return redis, err
 }
@@ -233,4 +236,53 @@ func milliseconds(text string) (time.Duration, error) {
 		return 0, errors.New("want whole milliseconds, or a time with its unit, such as 400ms or 2s, up to 24 days")
 	}
 	return d, nil
+}
+
+// keyWord returns the word that a key starts with. What follows may be a
+// password: `redis_auth:secret`, without the space, is all key to YAML.
+func keyWord(key string) string { return leadingWord.FindString(key) }
+
+var leadingWord = regexp.MustCompile(`^[\pL\p{Nd}_-]*`)
+
+func showKey(key string) string {
+	if word := keyWord(key); word != key {
+		return fmt.Sprintf("%q", word+"...")
+	}
+	return fmt.Sprintf("%q", key)
+}
+
+// suggest returns what to do about an unknown key.
+func suggest(f field) string {
+	if f.value.Kind == yaml.MappingNode && len(f.value.Content) > 0 {
+		return "if it names another pool, remove its indentation"
+	}
+	known := slices.Sorted(maps.Keys(settings))
+	if typed := strings.ToLower(strings.TrimSpace(f.key)); len(typed) <= maxNameLen {
+		best := slices.MinFunc(known, func(a, b string) int { return editDistance(typed, a) - editDistance(typed, b) })
+		if editDistance(typed, best) <= max(2, len(best)/3) {
+			return fmt.Sprintf("did you mean %s?", best)
+		}
+	}
+	return "the keys are " + strings.Join(known, ", ")
+}
+
+// editDistance counts the insertions, deletions and changes that turn a into b.
+func editDistance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			change := diagonal
+			if a[i] != b[j] {
+				change++
+			}
+			diagonal = row[j+1]
+			row[j+1] = min(change, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
 }

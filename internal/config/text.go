@@ -39,9 +39,9 @@ func (p *parser) readNamed(path string) ([]byte, error) {
 	return data, nil
 }
 
-// plainLines returns a file with LF line ends. It follows a byte-order mark,
+// normalizeText returns a file with LF line ends. It follows a byte-order mark,
 // and guesses no other encoding: a password might depend on it.
-func plainLines(data []byte) (string, error) {
+func normalizeText(data []byte) (string, error) {
 	if bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff")) {
 		var err error
 		if data, err = xunicode.UTF16(xunicode.BigEndian, xunicode.ExpectBOM).NewDecoder().Bytes(data); err != nil {
@@ -52,19 +52,19 @@ func plainLines(data []byte) (string, error) {
 	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), nil
 }
 
-// decodeText is plainLines for a file that must be all visible UTF-8.
+// decodeText is normalizeText for a file that must be all visible UTF-8.
 func decodeText(data []byte) (string, error) {
-	text, err := plainLines(data)
+	text, err := normalizeText(data)
 	if err != nil {
 		return "", err
 	}
 	for i, line := range strings.Split(text, "\n") {
 		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
-			return "", problemAt(i+1, "neither UTF-8 nor UTF-16 with a byte-order mark: save the file as UTF-8")
+			return "", errorAt(i+1, "neither UTF-8 nor UTF-16 with a byte-order mark: save the file as UTF-8")
 		}
 		if at := strings.IndexFunc(line, isInvisible); at >= 0 {
 			r, _ := utf8.DecodeRuneInString(line[at:])
-			return "", problemAt(i+1, "invisible character %U: delete it", r)
+			return "", errorAt(i+1, "invisible character %U: delete it", r)
 		}
 	}
 	return text, nil

@@ -3,9 +3,11 @@ package config
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"net/netip"
+	"strings"
 	"time"
 
 	"go.yaml.in/yaml/v3"
@@ -23,7 +25,8 @@ type TLS struct {
 func (t *TLS) Listening() (*tls.Config, error) {
 	c, err := t.Dialing()
 	if c != nil && c.RootCAs != nil {
-		c.ClientCAs, c.ClientAuth = c.RootCAs, tls.RequireAndVerifyClientCert
+		c.ClientCAs = c.RootCAs
+		c.ClientAuth = tls.RequireAndVerifyClientCert
 	}
 	return c, err
 }
@@ -35,7 +38,8 @@ func (t *TLS) Dialing() (*tls.Config, error) {
 	}
 	c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.ServerName}
 	if t.CA != "" {
-		if c.RootCAs = x509.NewCertPool(); !c.RootCAs.AppendCertsFromPEM([]byte(t.CA)) {
+		c.RootCAs = x509.NewCertPool()
+		if !c.RootCAs.AppendCertsFromPEM([]byte(t.CA)) {
 			return nil, errors.New("ca_file holds no certificate")
 		}
 	}
@@ -50,7 +54,8 @@ func (t *TLS) Dialing() (*tls.Config, error) {
 }
 
 func setClientTLS(d *draft, n *yaml.Node) (err error) {
-	switch d.ClientTLS, err = d.readTLS(n); {
+	d.ClientTLS, err = d.readTLS(n)
+	switch {
 	case err != nil || d.ClientTLS == nil:
 		return err
 	case d.ClientTLS.Cert == "":
@@ -90,7 +95,7 @@ func (d *draft) readTLS(n *yaml.Node) (*TLS, error) {
 	}
 	for _, f := range fields {
 		if err := d.setTLSField(t, f); err != nil {
-			return nil, within(f.line, keyWord(f.key), err)
+			return nil, wrapAt(f.line, keyWord(f.key), err)
 		}
 	}
 	if (t.Cert == "") != (t.Key == "") {
@@ -134,4 +139,60 @@ func checkDates(c *x509.Certificate) error {
 		return fmt.Errorf("the certificate in cert_file is not valid until %s: check this machine's clock", c.NotBefore.Format(time.RFC3339))
 	}
 	return nil
+}
+
+// How the types of PEM blocks end.
+const (
+	certificate = "CERTIFICATE"
+	privateKey  = "PRIVATE KEY"
+)
+
+// readPEM returns a file's blocks of one kind, and nothing else of it.
+func (d *draft) readPEM(path, kind string) (string, error) {
+	data, err := d.readNamed(path)
+	if err != nil {
+		return "", err
+	}
+	blocks, err := pemBlocks(data)
+	if err != nil {
+		return "", err
+	}
+	var kept []byte
+	for i, b := range blocks {
+		switch {
+		case !strings.HasSuffix(b.Type, kind):
+			continue
+		case strings.HasPrefix(b.Type, "ENCRYPTED") || b.Headers["DEK-Info"] != "":
+			return "", errors.New("the key has a passphrase: write it without one, with `openssl pkey`")
+		case kind == certificate:
+			if _, err := x509.ParseCertificate(b.Bytes); err != nil || b.Type != certificate {
+				return "", fmt.Errorf("block %d of the file is not a plain X.509 certificate: write it again with `openssl x509`", i+1)
+			}
+		}
+		kept = append(kept, pem.EncodeToMemory(&pem.Block{Type: b.Type, Bytes: b.Bytes})...)
+	}
+	if kept == nil {
+		return "", fmt.Errorf("the file has no line -----BEGIN %s-----: give a PEM file that has", kind)
+	}
+	return string(kept), nil
+}
+
+// pemBlocks forgives what editors and pasting do to the space round a line. It
+// does not skip a damaged block, as pem.Decode does: that would drop a CA unseen.
+func pemBlocks(data []byte) (blocks []*pem.Block, err error) {
+	text, err := normalizeText(data)
+	if err != nil {
+		return nil, err
+	}
+	var tidy []byte
+	for line := range strings.Lines(text) {
+		tidy = append(tidy, strings.TrimSpace(strings.TrimPrefix(line, "\ufeff"))+"\n"...) // files may have been joined
+	}
+	for b, rest := pem.Decode(tidy); b != nil; b, rest = pem.Decode(rest) {
+		blocks = append(blocks, b)
+	}
+	if len(blocks) != max(strings.Count(text, "-BEGIN"), strings.Count(text, "-END")) {
+		return nil, errors.New("a PEM block in the file is damaged or cut short: copy it again, with -----BEGIN and -----END on lines of their own")
+	}
+	return blocks, nil
 }

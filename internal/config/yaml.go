@@ -11,18 +11,22 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// parseYAML returns the root of the text's one document, or nil if it has none.
-func parseYAML(text string) (*yaml.Node, error) {
+// parseYAML returns the top-level keys of a file's one document, if it has one.
+func parseYAML(data []byte) ([]field, error) {
+	text, err := decodeText(data)
+	if err != nil {
+		return nil, err
+	}
 	roots, err := documents(text)
 	switch {
 	case err != nil:
-		return nil, syntaxProblem(text, err)
+		return nil, syntaxError(text, err)
 	case len(roots) == 0:
 		return nil, nil
 	case len(roots) > 1:
-		return nil, problemAt(roots[1].Line, "a second YAML document: remove the --- above, so that all pools are in one")
+		return nil, errorAt(roots[1].Line, "a second YAML document: remove the --- above, so that all pools are in one")
 	}
-	return roots[0], nil
+	return fieldsOf(roots[0])
 }
 
 // documents returns the roots of the documents that are not empty.
@@ -42,10 +46,10 @@ func documents(text string) (roots []*yaml.Node, err error) {
 
 var bracketedHost = regexp.MustCompile(`[-:,]\s+\[[[:xdigit:]:.]+(%\w+)?\]:\d`)
 
-// syntaxProblem words an error of the YAML parser. The parser's line is often
+// syntaxError words an error of the YAML parser. The parser's line is often
 // missing, or that of the enclosing block, so this finds the shortest start of
 // the text that fails in the same way.
-func syntaxProblem(text string, failure error) error {
+func syntaxError(text string, failure error) error {
 	lines := strings.SplitAfter(text, "\n")
 	at := sort.Search(len(lines)-1, func(i int) bool {
 		_, err := documents(strings.Join(lines[:i+1], ""))
@@ -56,25 +60,26 @@ func syntaxProblem(text string, failure error) error {
 	if strings.HasPrefix(reason, "line ") {
 		_, reason, _ = strings.Cut(reason, ": ")
 	}
-	cure := "here and on the line above, check the indentation, the quotes, and the space after each colon"
+	hint := "here and on the line above, check the indentation, the quotes, and the space after each colon"
 	switch {
 	case strings.Contains(reason, "anchor"): // the parser quotes it, and it may be a password
-		reason, cure = "an alias without its anchor", "put a value that starts with * in quotes"
+		reason = "an alias without its anchor"
+		hint = "put a value that starts with * in quotes"
 	case bracketedHost.MatchString(lines[at]):
-		cure = `put an address that starts with [ in quotes, as in "[::1]:6379:1"`
+		hint = `put an address that starts with [ in quotes, as in "[::1]:6379:1"`
 	case strings.ContainsFunc(lines[at], isOddSpace):
-		cure = "replace the tabs or no-break spaces on this line with plain spaces"
+		hint = "replace the tabs or no-break spaces on this line with plain spaces"
 	case at > 0 && strings.ContainsFunc(lines[at-1], isOddSpace):
-		cure = "replace the tabs or no-break spaces on the line above with plain spaces"
+		hint = "replace the tabs or no-break spaces on the line above with plain spaces"
 	}
-	return problemAt(at+1, "not valid YAML (%s): %s", reason, cure)
+	return errorAt(at+1, "not valid YAML (%s): %s", reason, hint)
 }
 
 func isOddSpace(r rune) bool { return unicode.IsSpace(r) && r != ' ' && r != '\n' }
 
 func isEmpty(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.Value == "" }
 
-func resolve(n *yaml.Node) *yaml.Node {
+func followAlias(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode {
 		return n.Alias
 	}
@@ -97,20 +102,21 @@ func fieldsOf(mapping *yaml.Node) ([]field, error) {
 
 	var visit func(n *yaml.Node) error
 	visit = func(n *yaml.Node) error {
-		if n = resolve(n); visited[n] {
+		n = followAlias(n)
+		if visited[n] {
 			return nil
 		}
 		visited[n] = true
 		if n.Kind != yaml.MappingNode {
-			return problemAt(n.Line, "want indented lines of the form `key: value`, with a plain space after the colon")
+			return errorAt(n.Line, "want indented lines of the form `key: value`, with a plain space after the colon")
 		}
 		var merged []*yaml.Node
 		lines := make(map[string]int)
 		for i := 0; i < len(n.Content); i += 2 {
-			f := field{resolve(n.Content[i]).Value, n.Content[i].Line, resolve(n.Content[i+1])}
+			f := field{followAlias(n.Content[i]).Value, n.Content[i].Line, followAlias(n.Content[i+1])}
 			switch {
 			case lines[f.key] > 0:
-				return problemAt(f.line, "%s is already on line %d: remove or rename one", showKey(f.key), lines[f.key])
+				return errorAt(f.line, "%s is already on line %d: remove or rename one", showKey(f.key), lines[f.key])
 			case f.key == "<<" && f.value.Kind == yaml.SequenceNode:
 				merged = f.value.Content
 			case f.key == "<<":
@@ -118,7 +124,8 @@ func fieldsOf(mapping *yaml.Node) ([]field, error) {
 			case !taken[f.key]:
 				fields = append(fields, f)
 			}
-			lines[f.key], taken[f.key] = f.line, true
+			lines[f.key] = f.line
+			taken[f.key] = true
 		}
 		for _, m := range merged {
 			if err := visit(m); err != nil {
