@@ -37,3 +37,51 @@ func Strings(args [][]byte) []string {
 	}
 	return out
 }
+
+// WithoutDB returns a COPY without its DB options, and whether they all named database 0.
+func WithoutDB(args [][]byte) (_ [][]byte, ok bool) {
+	for i := 3; i+1 < len(args); {
+		switch {
+		case isWord(args[i], "replace"):
+			i++
+		case !isWord(args[i], "db"):
+			return args, true // Redis stops at the syntax error
+		case string(args[i+1]) != "0":
+			return args, false
+		default:
+			args = slices.Delete(args, i, i+2)
+		}
+	}
+	return args, true
+}
+
+// isWord reports whether Redis takes arg for the lower-case word. It compares C
+// strings, so "STORE\x00junk" is STORE.
+func isWord(arg []byte, word string) bool {
+	if len(arg) > len(word) && arg[len(word)] == 0 {
+		arg = arg[:len(word)]
+	}
+	return equalFold(arg, word)
+}
+
+// cString returns as much of arg as C's string functions see.
+func cString(arg []byte) []byte {
+	arg, _, _ = bytes.Cut(arg, []byte{0})
+	return arg
+}
+
+// equalFold folds ASCII only, as Redis does.
+func equalFold(b []byte, lower string) bool {
+	if len(b) != len(lower) {
+		return false
+	}
+	for i, c := range b {
+		if 'A' <= c && c <= 'Z' {
+			c += 'a' - 'A'
+		}
+		if c != lower[i] {
+			return false
+		}
+	}
+	return true
+}

@@ -1,9 +1,13 @@
-// Package command knows the commands of Redis 7.0: where their keys are, what
-// they do to them, and how the proxy routes them. It learns those of newer
-// servers and of modules from what the nodes say.
+// Package command owns the table of Redis 7.0's commands: where their keys are, what they do to them,
+// and how the proxy routes them. It does no I/O: it learns the commands of newer servers and of
+// modules from replies that its caller has read from the nodes.
 //
 // Throughout, args is a whole request, with the command's name at args[0].
 package command
+
+import (
+	"strings"
+)
 
 // Kind says how the proxy serves a command.
 type Kind uint8
@@ -40,7 +44,7 @@ type Spec struct {
 	keys        keyFinder     // nil if it has none
 	timeout     timeoutFinder // nil if it never blocks
 	subcommands []*Spec
-	brief       bool
+	smallReply  bool // it is listed in smallReplies
 }
 
 // ArityOK reports whether n words, the name included, satisfy the arity.
@@ -65,4 +69,31 @@ func (s *Spec) Timeout(args [][]byte) int {
 		return 0
 	}
 	return s.timeout(args)
+}
+
+// smallReplies lists the common commands whose reply is a number, a status or a short name, whatever the data.
+var smallReplies = strings.Fields(`
+	del exists expire expireat expiretime persist pexpire pexpireat pexpiretime pttl rename renamenx restore touch ttl type unlink copy
+	append decr decrby getbit incr incrby incrbyfloat mset msetnx psetex set setbit setex setnx setrange strlen
+	hdel hexists hincrby hincrbyfloat hlen hmset hset hsetnx
+	linsert llen lpush lpushx lrem lset ltrim rpush rpushx
+	sadd scard sismember smove srem
+	zadd zcard zcount zincrby zrank zrem zremrangebylex zremrangebyrank zremrangebyscore zrevrank zscore
+	geoadd pfadd pfcount publish spublish xack xadd xdel xlen xtrim`)
+
+// Values returns how many values of unknown size the reply may hold. A collection counts as one.
+func (s *Spec) Values(args [][]byte) int {
+	switch {
+	case s.Kind == SplitGet:
+		return len(args) - 1 - s.Trailing
+	case !s.smallReply:
+		return 1
+	case len(args) > 3 && s.Name == "set":
+		for _, option := range args[3:] {
+			if isWord(option, "get") {
+				return 1
+			}
+		}
+	}
+	return 0
 }

@@ -33,11 +33,11 @@ func Describe(entries ...resp.Value) *Spec {
 func describe(info resp.Value) *Spec {
 	flagged := func(flag string) bool { return contains(info.Elems[2], flag) }
 	s := &Spec{Name: string(info.Elems[0].Text), Arity: int(info.Elems[1].Int), Write: flagged("write"), Creates: !flagged("readonly")}
-	if kind, ok := newer[s.Name]; ok {
+	if kind, ok := newerKeyless[s.Name]; ok {
 		s.Kind = kind
 		return s
 	}
-	if s.correctModule() {
+	if s.applyModuleOverride() {
 		return s
 	}
 	for _, sub := range info.Elems[9].Elems {
@@ -93,15 +93,18 @@ type keySpec struct {
 func parseKeySpec(entry resp.Value) (k keySpec, ok bool) {
 	begin, find := Field(entry, "begin_search"), Field(entry, "find_keys")
 	number := func(part resp.Value, name string) int { return int(Field(Field(part, "spec"), name).Int) }
+	k = keySpec{
+		counted: string(Field(find, "type").Text) == "keynum", step: number(find, "keystep"),
+		countAt: number(find, "keynumidx"), firstKey: number(find, "firstkey"),
+		lastKey: number(find, "lastkey"), limit: number(find, "limit"),
+	}
 	switch string(Field(begin, "type").Text) {
 	case "index":
 		k.start = number(begin, "index")
 	case "keyword":
-		k.start, k.keyword = number(begin, "startfrom"), slices.Clone(Field(Field(begin, "spec"), "keyword").Text)
+		k.start = number(begin, "startfrom")
+		k.keyword = slices.Clone(Field(Field(begin, "spec"), "keyword").Text)
 	}
-	k.counted, k.step = string(Field(find, "type").Text) == "keynum", number(find, "keystep")
-	k.countAt, k.firstKey = number(find, "keynumidx"), number(find, "firstkey")
-	k.lastKey, k.limit = number(find, "lastkey"), number(find, "limit")
 	flags := Field(entry, "flags")
 	return k, k.start > 0 && k.step > 0 && k.countAt >= 0 && k.firstKey >= 0 && !contains(flags, "incomplete") && !contains(flags, "not_key")
 }
@@ -121,7 +124,8 @@ func (k keySpec) find(dst, args [][]byte) [][]byte {
 		return dst
 	case k.counted:
 		count, _ := strconv.ParseUint(string(rest[k.countAt]), 10, 24)
-		rest, end = rest[k.firstKey:], int(count)*k.step
+		rest = rest[k.firstKey:]
+		end = int(count) * k.step
 	case k.lastKey < 0:
 		end += len(rest) / max(k.limit, 1)
 	}

@@ -1,6 +1,8 @@
 package command
 
-import "bytes"
+import (
+	"bytes"
+)
 
 // A keyFinder appends the keys of a request whose arity is right.
 //
@@ -125,4 +127,21 @@ func parseStreamRead(args [][]byte) (keys [][]byte, timeout int) {
 		}
 	}
 	return nil, timeout
+}
+
+// A timeoutFinder returns the position of a blocking command's timeout, or 0.
+type timeoutFinder func(args [][]byte) int
+
+func timeoutLast(args [][]byte) int { return len(args) - 1 }
+func timeoutFirst([][]byte) int     { return 1 }
+
+func timeoutAfterBlock(args [][]byte) int {
+	_, timeout := parseStreamRead(args)
+	return timeout
+}
+
+// SortPrefixes returns how the names start of the keys that a SORT reads through BY and GET.
+func SortPrefixes(args [][]byte) [][]byte {
+	_, prefixes := parseSort(args)
+	return prefixes
 }

@@ -1,7 +1,6 @@
 package command
 
 import (
-	"bytes"
 	"slices"
 	"strings"
 )
@@ -52,7 +51,7 @@ func buildIndex() (index [slots]*Spec) {
 		s := &Spec{
 			Name: r.name, ID: i + 1, Arity: r.arity, Kind: r.kind,
 			Write: r.effect&writes != 0, Creates: r.effect&mayCreate != 0,
-			keys: r.keys, timeout: r.timeout, brief: slices.Contains(brief, r.name),
+			keys: r.keys, timeout: r.timeout, smallReply: slices.Contains(smallReplies, r.name),
 		}
 		name, _, isSub := strings.Cut(r.name, "|")
 		slot := &index[slotOf(&index, []byte(name))]
@@ -63,35 +62,4 @@ func buildIndex() (index [slots]*Spec) {
 		}
 	}
 	return index
-}
-
-// isWord reports whether Redis takes arg for the lower-case word. It compares C
-// strings, so "STORE\x00junk" is STORE.
-func isWord(arg []byte, word string) bool {
-	if len(arg) > len(word) && arg[len(word)] == 0 {
-		arg = arg[:len(word)]
-	}
-	return equalFold(arg, word)
-}
-
-// cString returns as much of arg as C's string functions see.
-func cString(arg []byte) []byte {
-	arg, _, _ = bytes.Cut(arg, []byte{0})
-	return arg
-}
-
-// equalFold folds ASCII only, as Redis does.
-func equalFold(b []byte, lower string) bool {
-	if len(b) != len(lower) {
-		return false
-	}
-	for i, c := range b {
-		if 'A' <= c && c <= 'Z' {
-			c += 'a' - 'A'
-		}
-		if c != lower[i] {
-			return false
-		}
-	}
-	return true
 }

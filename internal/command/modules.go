@@ -28,8 +28,8 @@ func SearchesDatabase(name string) bool {
 	return strings.HasPrefix(name, "ft.") && !strings.HasPrefix(name, "ft.sug") // a dictionary of suggestions is a key
 }
 
-// correctModule routes a module's command by what is known of it here, and reports whether anything is.
-func (s *Spec) correctModule() bool {
+// applyModuleOverride routes a module's command by what is known of it here, and reports whether anything is.
+func (s *Spec) applyModuleOverride() bool {
 	name := strings.ToLower(s.Name)
 	known, ok := moduleKeys[name]
 	if !ok {

@@ -7,8 +7,8 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-// newer lists the commands without keys, of servers after Redis 7.0, that the proxy serves if a node has them.
-var newer = map[string]Kind{
+// newerKeyless lists the commands without keys, of servers after Redis 7.0, that the proxy serves if a node has them.
+var newerKeyless = map[string]Kind{
 	"waitaof":         WholePool,
 	"client|no-touch": Local,
 	"client|capa":     Local,
@@ -69,7 +69,7 @@ func (s *Spec) revise(info resp.Value) *Spec {
 	arity := widerArity(s.Arity, int(info.Elems[1].Int))
 	var more []keySpec
 	for _, entry := range info.Elems[8].Elems {
-		if spec, ok := parseKeySpec(entry); ok && !s.finds(spec) {
+		if spec, ok := parseKeySpec(entry); ok && !s.coversKeySpec(spec) {
 			more = append(more, spec)
 		}
 	}
@@ -80,10 +80,10 @@ func (s *Spec) revise(info resp.Value) *Spec {
 	revised.Arity = arity
 	if more != nil {
 		revised.Creates = !contains(info.Elems[2], "readonly")
-		revised.brief = false
+		revised.smallReply = false
 	}
 	revised.keys = func(dst, args [][]byte) [][]byte {
-		if len(args) >= leastWords(s.Arity) {
+		if len(args) >= minArgs(s.Arity) {
 			dst = s.keys(dst, args)
 		} else if len(args) > 1+strings.Count(s.Name, "|") {
 			dst = append(dst, args[1+strings.Count(s.Name, "|")])
@@ -102,7 +102,7 @@ func (s *Spec) reviseSubcommands(entries []resp.Value) *Spec {
 		}
 		name := string(info.Elems[0].Text)
 		i := slices.IndexFunc(revised.subcommands, func(sub *Spec) bool { return sub.Name == name })
-		_, served := newer[name]
+		_, served := newerKeyless[name]
 		switch {
 		case i >= 0:
 			revised.subcommands[i] = revised.subcommands[i].revise(info)
@@ -116,10 +116,10 @@ func (s *Spec) reviseSubcommands(entries []resp.Value) *Spec {
 	return &revised
 }
 
-// finds reports whether s already finds the keys of a key specification, by trying both on requests of several lengths.
-func (s *Spec) finds(spec keySpec) bool {
+// coversKeySpec reports whether s already returns the keys of a key specification, by trying both on requests of several lengths.
+func (s *Spec) coversKeySpec(spec keySpec) bool {
 	var args [][]byte
-	for range leastWords(s.Arity) {
+	for range minArgs(s.Arity) {
 		args = append(args, []byte("1"))
 	}
 	if spec.keyword != nil {
@@ -137,14 +137,14 @@ func (s *Spec) finds(spec keySpec) bool {
 	return true
 }
 
-func leastWords(arity int) int { return max(arity, -arity) }
+func minArgs(arity int) int { return max(arity, -arity) }
 
 // widerArity returns an arity that takes whatever either does.
 func widerArity(a, b int) int {
 	if a == b {
 		return a
 	}
-	return -min(leastWords(a), leastWords(b))
+	return -min(minArgs(a), minArgs(b))
 }
 
 // MayBeNewer reports whether a request that Lookup gave s for is one that Redis 7.0 refuses, and a newer server may take.

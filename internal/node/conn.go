@@ -1,9 +1,10 @@
-// Package node talks to one Redis node, one connection at a time. It never
-// redials or retries: fencing works by closing a connection, so a Conn that
-// came back by itself would escape it.
+// Package node owns the blocking connection to one Redis node: dialling, logging in, probing and fencing.
+// It never redials or retries: fencing works by closing a connection, so a Conn that came back by
+// itself would escape it.
 package node
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -40,8 +41,8 @@ type Conn struct {
 
 	dialer  Dialer
 	socket  net.Conn
-	reign   *reign // nil unless it was dialled by a master name
-	watches []func() bool
+	term    *term         // nil unless it was dialled by a master name
+	watches []func() bool // each undoes one closeWith
 	in, out []byte
 	scanner resp.Scanner
 }
@@ -55,11 +56,11 @@ func (c *Conn) Rename(name Name) error {
 // Close closes the connection.
 func (c *Conn) Close() {
 	c.unwatch()
-	c.hangUp()
+	c.closeSocket()
 }
 
 func (c *Conn) closeWith(ctx context.Context) {
-	c.watches = append(c.watches, context.AfterFunc(ctx, c.hangUp))
+	c.watches = append(c.watches, context.AfterFunc(ctx, c.closeSocket))
 }
 
 func (c *Conn) unwatch() {
@@ -68,8 +69,8 @@ func (c *Conn) unwatch() {
 	}
 }
 
-// hangUp spares TLS its last message, which could wait on a node that does not read.
-func (c *Conn) hangUp() {
+// closeSocket skips TLS's close_notify, since writing it could block on a node that does not read.
+func (c *Conn) closeSocket() {
 	if secure, ok := c.socket.(*tls.Conn); ok {
 		secure.NetConn().Close()
 	} else {
@@ -86,7 +87,7 @@ func (c *Conn) Detach() (int, error) {
 	}
 	bridge, err := poll.NewBridge(secure)
 	if err != nil {
-		c.hangUp()
+		c.closeSocket()
 		return 0, err
 	}
 	go bridge.Run()
@@ -97,7 +98,7 @@ func (c *Conn) Detach() (int, error) {
 // dialled. Any reply will do: a node that is busy or loading tells clients so itself.
 func (c *Conn) Ping() error {
 	args := []string{"PING"}
-	if c.reign != nil {
+	if c.term != nil {
 		args = []string{"INFO", "replication"}
 	}
 	reply, err := c.Do(args...)
@@ -144,9 +145,10 @@ func (c *Conn) Receive() (resp.Value, error) {
 
 var errDeposed = errors.New("it failed over to another master")
 
-// fail closes the connection, and returns the cause that lies behind err.
+// fail closes the connection, and returns err, or errDeposed if a failover is why it broke.
 func (c *Conn) fail(err error) error {
-	if c.Close(); c.Deposed() {
+	c.Close()
+	if c.Deposed() {
 		return errDeposed
 	}
 	return err
@@ -184,9 +186,7 @@ func (c *Conn) ReceiveN(n int) ([]resp.Value, error) {
 		if replies[i], err = c.Receive(); err != nil && !IsReply(err) {
 			return nil, err
 		}
-		if first == nil {
-			first = err
-		}
+		first = cmp.Or(first, err)
 	}
 	return replies, first
 }

@@ -25,10 +25,10 @@ type Dialer struct {
 
 // Dial connects to host:port, a socket path or sentinel/NAME. The connection closes when ctx ends.
 func (d Dialer) Dial(ctx context.Context, addr string, name Name) (*Conn, error) {
-	return d.open(ctx, addr, func(c *Conn) error { return c.greet(name) })
+	return d.open(ctx, addr, func(c *Conn) error { return c.handshake(name) })
 }
 
-// Interrupt runs one command without the greeting, which a node that is busy with a script refuses.
+// Interrupt runs one command without the handshake, which a node that is busy with a script refuses.
 func (d Dialer) Interrupt(ctx context.Context, addr string, args ...string) error {
 	c, err := d.open(ctx, addr, func(c *Conn) error {
 		_, err := c.Do(args...)
@@ -45,11 +45,11 @@ func (d Dialer) open(ctx context.Context, addr string, first func(*Conn) error) 
 	dialing, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if name, ok := MasterName(addr); ok {
-		if c.reign, err = d.Sentinels.locate(ctx, name); err != nil {
+		if c.term, err = d.Sentinels.locate(ctx, name); err != nil {
 			return nil, err
 		}
-		addr = c.reign.addr
-		defer context.AfterFunc(c.reign.ctx, cancel)()
+		addr = c.term.addr
+		defer context.AfterFunc(c.term.ctx, cancel)()
 	}
 	if c.socket, err = d.connect(dialing, addr); err != nil {
 		if c.Deposed() {
@@ -57,8 +57,9 @@ func (d Dialer) open(ctx context.Context, addr string, first func(*Conn) error) 
 		}
 		return nil, err
 	}
-	if c.closeWith(ctx); c.reign != nil {
-		c.closeWith(c.reign.ctx)
+	c.closeWith(ctx)
+	if c.term != nil {
+		c.closeWith(c.term.ctx)
 	}
 	if err = c.login(); err == nil {
 		err = first(c)
@@ -110,7 +111,7 @@ func (c *Conn) login() (err error) {
 	return err
 }
 
-func (c *Conn) greet(name Name) error {
+func (c *Conn) handshake(name Name) error {
 	// A refused SELECT is reported last, since the server's mode may be its cause.
 	var selectErr error
 	if c.dialer.DB != 0 {
@@ -124,7 +125,7 @@ func (c *Conn) greet(name Name) error {
 	c.Send("INFO")
 	replies, err := c.ReceiveN(3)
 	if err != nil {
-		err = needed("CLIENT or INFO", "+client|setname +client|id +client|list +client|kill +info", err)
+		err = explainForbidden("CLIENT or INFO", "+client|setname +client|id +client|list +client|kill +info", err)
 		if errors.Is(err, ErrForbidden) {
 			return unfitError{err}
 		}

@@ -42,11 +42,11 @@ type Peer struct {
 	Name
 }
 
-// Peers lists them.
+// Peers lists the server's other connections from proxies.
 func (c *Conn) Peers() (peers []Peer, err error) {
 	list, err := c.Do("CLIENT", "LIST")
 	if err != nil {
-		return nil, neededList(err)
+		return nil, explainForbidden("CLIENT LIST", "+client|list", err)
 	}
 	for line := range strings.Lines(string(list.Text)) {
 		_, name, _ := strings.Cut(line, " name=ideaproxy/")
@@ -86,24 +86,23 @@ func (c *Conn) Kill(ids ...int64) error {
 		c.Send("CLIENT", "KILL", "ID", strconv.FormatInt(id, 10))
 	}
 	_, err := c.ReceiveN(len(ids))
-	return needed("CLIENT KILL", "+client|kill", err)
+	return explainForbidden("CLIENT KILL", "+client|kill", err)
 }
 
 // ErrForbidden is a node that does not allow a command that fencing needs.
 var ErrForbidden = errors.New("it forbids")
 
-// CanFence tries both commands on nobody, so that a refusal shows before there is a write to stop.
+// CanFence tries CLIENT LIST and CLIENT KILL on an id that no client has, so that a refusal shows before a fence is needed.
 func (c *Conn) CanFence() error {
-	if _, err := c.Do("CLIENT", "LIST", "ID", strconv.FormatInt(math.MaxInt64, 10)); errors.Is(neededList(err), ErrForbidden) {
-		return neededList(err)
+	_, err := c.Do("CLIENT", "LIST", "ID", strconv.FormatInt(math.MaxInt64, 10))
+	if err := explainForbidden("CLIENT LIST", "+client|list", err); errors.Is(err, ErrForbidden) {
+		return err
 	}
 	return c.Kill(math.MaxInt64)
 }
 
-func neededList(err error) error { return needed("CLIENT LIST", "+client|list", err) }
-
-// needed adds the cure to an error that says a command is forbidden or renamed.
-func needed(command, rights string, err error) error {
+// explainForbidden adds what to do about it to an error that says a command is forbidden or renamed.
+func explainForbidden(command, rights string, err error) error {
 	reply, _ := errors.AsType[Error](err)
 	if HasCode(err, "NOPERM") {
 		return fmt.Errorf("%w %s, which fencing needs; give the proxy's user %s with ACL SETUSER (%w)", ErrForbidden, command, rights, err)

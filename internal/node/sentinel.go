@@ -26,16 +26,16 @@ func MasterName(addr string) (string, bool) { return strings.CutPrefix(addr, "se
 // Sentinels follows where some Sentinels say their masters are. Dialling a
 // master does not wait on them, so it goes on working while they are all down.
 type Sentinels struct {
-	dialer  Dialer
-	addrs   []string
-	settled chan struct{} // closed once most have answered, or all have been tried
+	dialer Dialer
+	addrs  []string
+	ready  chan struct{} // closed once most have answered, or all have been tried
 
 	mu      sync.Mutex
 	reports map[string]report // by Sentinel
-	reigns  map[string]*reign // by master name
+	terms   map[string]*term  // by master name
 }
 
-// report is one Sentinel's last word.
+// report is one Sentinel's latest answer.
 type report struct {
 	masters map[string]master
 	err     error
@@ -46,22 +46,22 @@ type master struct {
 	epoch uint64 // rises with each failover
 }
 
-// reign is one server's time as a master. Connections made in it end with it.
-type reign struct {
+// term is one server's time as a master. When it ends, the connections made during it are closed.
+type term struct {
 	master
 	ctx context.Context
 	end context.CancelFunc
 }
 
-func newReign(m master) *reign {
-	r := &reign{master: m}
-	r.ctx, r.end = context.WithCancel(context.Background())
-	return r
+func newTerm(m master) *term {
+	t := &term{master: m}
+	t.ctx, t.end = context.WithCancel(context.Background())
+	return t
 }
 
 // NewSentinels returns a follower of the Sentinels at addrs, whom d can dial. It needs Run.
 func NewSentinels(d Dialer, addrs []string) *Sentinels {
-	return &Sentinels{dialer: d, addrs: addrs, settled: make(chan struct{}), reports: map[string]report{}, reigns: map[string]*reign{}}
+	return &Sentinels{dialer: d, addrs: addrs, ready: make(chan struct{}), reports: map[string]report{}, terms: map[string]*term{}}
 }
 
 // Run listens until ctx ends. It calls changed when a Sentinel stops answering, or, with nil, answers again.
@@ -70,14 +70,15 @@ func (s *Sentinels) Run(ctx context.Context, changed func(addr string, err error
 	for _, addr := range s.addrs {
 		all.Go(func() {
 			failing := false
-			file := func(r report) {
-				if s.file(addr, r); failing != (r.err != nil) && ctx.Err() == nil {
+			record := func(r report) {
+				s.record(addr, r)
+				if failing != (r.err != nil) && ctx.Err() == nil {
 					failing = !failing
 					changed(addr, r.err)
 				}
 			}
 			for ctx.Err() == nil {
-				file(report{err: s.listen(ctx, addr, file)})
+				record(report{err: s.listen(ctx, addr, record)})
 				select {
 				case <-ctx.Done():
 				case <-time.After(retryEvery):
@@ -88,8 +89,8 @@ func (s *Sentinels) Run(ctx context.Context, changed func(addr string, err error
 	all.Wait()
 }
 
-// listen files one Sentinel's reports until its connection fails.
-func (s *Sentinels) listen(ctx context.Context, addr string, file func(report)) error {
+// listen records one Sentinel's reports until its connection fails.
+func (s *Sentinels) listen(ctx context.Context, addr string, record func(report)) error {
 	announced := false
 	c, err := s.dialer.open(ctx, addr, func(c *Conn) error {
 		c.OnPush = func(resp.Value) { announced = true }
@@ -107,7 +108,8 @@ func (s *Sentinels) listen(ctx context.Context, addr string, file func(report)) 
 		if err != nil {
 			return err
 		}
-		if file(report{masters: masters}); announced {
+		record(report{masters: masters})
+		if announced { // while the list was being read, so it may be out of date
 			continue
 		}
 		if _, err := c.read(askEvery); err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -143,22 +145,22 @@ func (c *Conn) masters() (map[string]master, error) {
 	return masters, nil
 }
 
-// file believes the highest epoch, since a Sentinel that is cut off goes on naming
-// the old master. Epochs start again if a master is set up anew: that takes every Sentinel's word.
-func (s *Sentinels) file(from string, r report) {
+// record believes the highest epoch, since a Sentinel that is cut off goes on naming
+// the old master. An epoch that is no higher, as when a master is set up anew, counts only if all Sentinels agree.
+func (s *Sentinels) record(from string, r report) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.reports[from] = r
 	for name, m := range r.masters {
-		switch now := s.reigns[name]; {
+		switch now := s.terms[name]; {
 		case now == nil:
-			s.reigns[name] = newReign(m)
+			s.terms[name] = newTerm(m)
 		case m.epoch <= now.epoch && slices.ContainsFunc(s.addrs, func(other string) bool { return s.reports[other].masters[name] != m }):
 		case m.addr == now.addr:
 			now.epoch = m.epoch
 		default:
 			now.end()
-			s.reigns[name] = newReign(m)
+			s.terms[name] = newTerm(m)
 		}
 	}
 	answering := 0
@@ -168,47 +170,47 @@ func (s *Sentinels) file(from string, r report) {
 		}
 	}
 	select {
-	case <-s.settled:
+	case <-s.ready:
 	default:
 		if 2*answering > len(s.addrs) || len(s.reports) == len(s.addrs) {
-			close(s.settled)
+			close(s.ready)
 		}
 	}
 }
 
-// locate returns a master's present reign.
-func (s *Sentinels) locate(ctx context.Context, name string) (*reign, error) {
+// locate returns a master's current term.
+func (s *Sentinels) locate(ctx context.Context, name string) (*term, error) {
 	if s == nil {
 		return nil, errors.New("it is given by a master name, and this proxy's config lists no `sentinels`")
 	}
 	select {
-	case <-s.settled:
+	case <-s.ready:
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r := s.reigns[name]
+	t := s.terms[name]
 	switch {
-	case r == nil && slices.ContainsFunc(s.addrs, func(addr string) bool { return s.reports[addr].masters != nil }):
+	case t == nil && slices.ContainsFunc(s.addrs, func(addr string) bool { return s.reports[addr].masters != nil }):
 		return nil, fmt.Errorf("no Sentinel knows a master named %s; `SENTINEL MASTERS` lists the names", name)
-	case r == nil:
+	case t == nil:
 		return nil, fmt.Errorf("no Sentinel answers: %s: %w", s.addrs[0], s.reports[s.addrs[0]].err)
-	case r.ctx.Err() != nil: // it was found to be a replica, and may be a master again
-		r = newReign(r.master)
-		s.reigns[name] = r
+	case t.ctx.Err() != nil: // it was found to be a replica, and may be a master again
+		t = newTerm(t.master)
+		s.terms[name] = t
 	}
-	return r, nil
+	return t, nil
 }
 
 // Deposed reports whether the connection is to a master that has since been replaced.
-func (c *Conn) Deposed() bool { return c.reign != nil && c.reign.ctx.Err() != nil }
+func (c *Conn) Deposed() bool { return c.term != nil && c.term.ctx.Err() != nil }
 
-// checkRole deposes a master whose INFO says that it is a replica.
+// checkRole ends the term of a master whose INFO says that it is a replica.
 func (c *Conn) checkRole(info Info) error {
-	if c.reign == nil || info.Field("role") != "slave" {
+	if c.term == nil || info.Field("role") != "slave" {
 		return nil
 	}
-	c.reign.end()
+	c.term.end()
 	return errors.New("it is a replica, and no Sentinel has named another master yet")
 }

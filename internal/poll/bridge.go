@@ -12,12 +12,12 @@ import (
 )
 
 const (
-	record = 16 << 10 // the most that TLS carries at once
+	maxTLSRecord = 16 << 10 // the most that TLS carries at once
 	// linger is how long input is still read after the last write. Closing
 	// with any unread would reset the connection, and could destroy replies.
 	linger = time.Second
-	// lastCall is the least time that a peer has to read what was written before the descriptor closed.
-	lastCall = 5 * time.Second
+	// drainTimeout is the least time that a peer has to read what was written before the descriptor closed.
+	drainTimeout = 5 * time.Second
 )
 
 // A Bridge gives an event loop a plain descriptor for a TLS connection: one
@@ -28,9 +28,9 @@ type Bridge struct {
 	// FD is the caller's to close, which ends the bridge.
 	FD int
 
-	remote   *tls.Conn
-	local    *os.File
-	lastCall time.Duration
+	remote       *tls.Conn
+	local        *os.File
+	drainTimeout time.Duration
 }
 
 // NewBridge takes over a connection whose handshake is done. Call Run, or Abort.
@@ -45,7 +45,7 @@ func NewBridge(conn *tls.Conn) (*Bridge, error) {
 		unix.CloseOnExec(fd)
 		err = errors.Join(err, unix.SetNonblock(fd, true))
 	}
-	b := &Bridge{FD: pair[1], remote: conn, local: os.NewFile(uintptr(pair[0]), "bridge"), lastCall: lastCall}
+	b := &Bridge{FD: pair[1], remote: conn, local: os.NewFile(uintptr(pair[0]), "bridge"), drainTimeout: drainTimeout}
 	if err = errors.Join(err, conn.SetDeadline(time.Time{})); err != nil {
 		b.Abort()
 		return nil, err
@@ -75,26 +75,27 @@ func (b *Bridge) Run() {
 		case <-time.After(linger):
 		}
 	}
-	b.cut()
+	b.closeBoth()
 	<-received
 }
 
-func (b *Bridge) cut() {
+// closeBoth ends the copying. Calls on either side, withFD among them, fail from then on.
+func (b *Bridge) closeBoth() {
 	b.remote.NetConn().Close()
 	b.local.Close()
 }
 
 func (b *Bridge) receive() {
-	for buf := make([]byte, record); ; {
+	for buf := make([]byte, maxTLSRecord); ; {
 		n, err := b.remote.Read(buf)
 		if n > 0 {
-			_, _ = b.local.Write(buf[:n]) // if the loop has gone, this is the lingering
+			_, _ = b.local.Write(buf[:n]) // if the loop has closed its end, input is dropped until linger ends
 		}
 		if errors.Is(err, io.EOF) {
-			b.control(func(fd int) { _ = unix.Shutdown(fd, unix.SHUT_WR) })
+			_ = withFD(b.local, func(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_WR) })
 			return
 		} else if err != nil {
-			b.cut()
+			b.closeBoth()
 			return
 		}
 	}
@@ -102,7 +103,7 @@ func (b *Bridge) receive() {
 
 // send returns nil once it has passed on all that the loop wrote.
 func (b *Bridge) send() error {
-	for buf := make([]byte, record); ; {
+	for buf := make([]byte, maxTLSRecord); ; {
 		n, err := b.local.Read(buf)
 		if err != nil {
 			return nil
@@ -113,10 +114,10 @@ func (b *Bridge) send() error {
 	}
 }
 
-// watch cuts a bridge whose descriptor was closed a while ago. While send
-// waits on a peer that never reads, it cannot see that for itself.
+// watch closes a bridge whose loop closed FD at least drainTimeout ago.
+// send cannot notice that while it is blocked on a peer that never reads.
 func (b *Bridge) watch(done <-chan struct{}) {
-	ticker := time.NewTicker(b.lastCall)
+	ticker := time.NewTicker(b.drainTimeout)
 	defer ticker.Stop()
 	for orphaned := false; ; {
 		select {
@@ -125,19 +126,13 @@ func (b *Bridge) watch(done <-chan struct{}) {
 		case <-ticker.C:
 		}
 		if orphaned {
-			b.cut()
+			b.closeBoth()
 			return
 		}
-		b.control(func(fd int) {
+		_ = withFD(b.local, func(fd uintptr) {
 			events := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
 			_, err := unix.Poll(events, 0)
 			orphaned = err == nil && events[0].Revents&unix.POLLHUP != 0
 		})
-	}
-}
-
-func (b *Bridge) control(f func(fd int)) {
-	if raw, err := b.local.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { f(int(fd)) }) // it fails only after cut
 	}
 }

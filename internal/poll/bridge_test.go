@@ -15,7 +15,7 @@ import (
 )
 
 // bridged returns a TLS peer, the descriptor that stands for it, and a channel that closes when the bridge ends.
-func bridged(t *testing.T, lastCall time.Duration) (peer *tls.Conn, loop *os.File, ended chan struct{}) {
+func bridged(t *testing.T, drainTimeout time.Duration) (peer *tls.Conn, loop *os.File, ended chan struct{}) {
 	t.Helper()
 	ca := redistest.NewCA(t)
 	own := ca.Issue(time.Hour)
@@ -37,7 +37,7 @@ func bridged(t *testing.T, lastCall time.Duration) (peer *tls.Conn, loop *os.Fil
 	if err != nil {
 		t.Fatal(err)
 	}
-	b.lastCall, loop, ended = lastCall, os.NewFile(uintptr(b.FD), "loop"), make(chan struct{})
+	b.drainTimeout, loop, ended = drainTimeout, os.NewFile(uintptr(b.FD), "loop"), make(chan struct{})
 	go func() {
 		b.Run()
 		close(ended)

@@ -25,7 +25,7 @@ func (s *set) change(fd int, want Mode) error { return s.control(unix.EPOLL_CTL_
 func (s *set) remove(fd int)                  { _ = s.control(unix.EPOLL_CTL_DEL, fd, 0) }
 
 func (s *set) control(op, fd int, want Mode) error {
-	events := when[uint32](want&Read != 0, unix.EPOLLIN) | when[uint32](want&Write != 0, unix.EPOLLOUT)
+	events := bitIf[uint32](want&Read != 0, unix.EPOLLIN) | bitIf[uint32](want&Write != 0, unix.EPOLLOUT)
 	return unix.EpollCtl(s.fd, op, fd, &unix.EpollEvent{Events: events, Fd: int32(fd)})
 }
 

@@ -1,9 +1,10 @@
-// Package poll reports which sockets are ready: epoll on Linux, poll(2)
-// elsewhere or with the build tag "portable". Readiness is level-triggered.
+// Package poll owns the event loops' raw sockets and their readiness, and never looks at the bytes they carry.
+// It uses epoll on Linux, and poll(2) elsewhere or with the build tag "portable". Readiness is level-triggered.
 package poll
 
 import (
 	"errors"
+	"io"
 	"net"
 	"os"
 	"syscall"
@@ -82,10 +83,10 @@ func (p *Poller) report(fd int, readable, writable, broken bool) {
 		_, _ = unix.Read(fd, wakes[:])
 		return
 	}
-	p.events = append(p.events, Event{fd, when(readable, Read) | when(writable, Write) | when(broken, Broken)})
+	p.events = append(p.events, Event{fd, bitIf(readable, Read) | bitIf(writable, Write) | bitIf(broken, Broken)})
 }
 
-func when[T Mode | uint32 | int16](on bool, bit T) T {
+func bitIf[T Mode | uint32 | int16](on bool, bit T) T {
 	if on {
 		return bit
 	}
@@ -106,29 +107,29 @@ func (p *Poller) Close() {
 
 // Detach takes conn's socket away from the Go runtime, and closes conn.
 // The socket stays non-blocking.
-func Detach(conn net.Conn) (int, error) {
+func Detach(conn net.Conn) (fd int, err error) {
 	defer conn.Close()
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return 0, errors.New("not a socket")
-	}
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	var fd int
 	var dupErr error
-	err = raw.Control(func(old uintptr) { fd, dupErr = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
+	err = withFD(conn, func(old uintptr) { fd, dupErr = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
 	return fd, errors.Join(err, dupErr)
 }
 
 // Number returns the descriptor of conn's socket, which stays conn's, or -1.
 func Number(conn net.Conn) int {
 	number := -1
-	if socket, ok := conn.(syscall.Conn); ok {
-		if raw, err := socket.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) { number = int(fd) })
-		}
-	}
+	_ = withFD(conn, func(fd uintptr) { number = int(fd) })
 	return number
+}
+
+// withFD calls f with the descriptor of a connection or a file, unless that is closed or has none.
+func withFD(conn io.Closer, f func(fd uintptr)) error {
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return errors.New("not a socket")
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return raw.Control(f)
 }

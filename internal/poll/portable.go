@@ -23,7 +23,7 @@ func (s *set) add(fd int, want Mode) error {
 }
 
 func (s *set) change(fd int, want Mode) error {
-	s.fds[s.index[fd]].Events = when[int16](want&Read != 0, unix.POLLIN) | when[int16](want&Write != 0, unix.POLLOUT)
+	s.fds[s.index[fd]].Events = bitIf[int16](want&Read != 0, unix.POLLIN) | bitIf[int16](want&Write != 0, unix.POLLOUT)
 	return nil
 }
 

@@ -1,4 +1,4 @@
-// Package resp reads and writes the Redis wire format on byte slices.
+// Package resp owns the Redis wire format. It works on byte slices only: it does no I/O, and knows no command.
 package resp
 
 import (
@@ -69,7 +69,8 @@ func (p *Parser) Parse(buf []byte, cmd *Command) (int, error) {
 		if buf[end] != '\r' || buf[end+1] != '\n' {
 			return 0, ProtocolError("invalid CRLF in request")
 		}
-		args, pos = append(args, buf[start:end:end]), end+2
+		args = append(args, buf[start:end:end])
+		pos = end + 2
 	}
 	*p = Parser{}
 	cmd.Args, cmd.Frame = args, buf[:pos]
@@ -101,7 +102,7 @@ func number(buf []byte, i int) (n int64, next int, ok bool) {
 	return int64(u), i + 2, u <= math.MaxInt64
 }
 
-// badLine judges a header that did not parse. It is nil if more may come.
+// badLine returns the error for a header that did not parse, or nil if it may only be incomplete.
 func badLine(line []byte, invalid, tooLong ProtocolError) error {
 	end := bytes.IndexByte(line[:min(len(line), maxLine+1)], '\r')
 	switch {

@@ -21,16 +21,14 @@ func (p *Parser) parseInline(buf []byte, cmd *Command) (int, error) {
 	end += p.pos
 	p.pos = 0
 	cmd.Args = cmd.Args[:0]
-	line := bytes.TrimSuffix(buf[:end], []byte("\r"))
-	for {
-		if line = bytes.TrimLeft(line, spaces); len(line) == 0 {
-			break
-		}
+	line := bytes.TrimLeft(bytes.TrimSuffix(buf[:end], []byte("\r")), spaces)
+	for len(line) > 0 {
 		word, rest, ok := cutWord(line)
 		if !ok {
 			return 0, ProtocolError("unbalanced quotes in request")
 		}
-		cmd.Args, line = append(cmd.Args, word), rest
+		cmd.Args = append(cmd.Args, word)
+		line = bytes.TrimLeft(rest, spaces)
 	}
 	cmd.Frame = AppendCommand(nil, cmd.Args...)
 	return end + 1, nil
@@ -46,10 +44,12 @@ func cutWord(line []byte) (word, rest []byte, ok bool) {
 	if quote != '"' && quote != '\'' {
 		return line[:i], line[i:], true
 	}
-	word, rest = bytes.Clone(line[:i]), line[i+1:]
+	word = bytes.Clone(line[:i])
+	rest = line[i+1:]
 	for len(rest) > 0 && rest[0] != quote {
 		b, size := unescape(rest, quote)
-		word, rest = append(word, b), rest[size:]
+		word = append(word, b)
+		rest = rest[size:]
 	}
 	if len(rest) == 0 {
 		return nil, nil, false

@@ -42,16 +42,21 @@ func (s *Scanner) Skip(buf []byte) (n int, done bool, err error) {
 	if s.pos == 0 && s.left == 0 && s.skip == 0 {
 		s.left = 1
 	}
-	for n, s.pos = s.pos, 0; ; {
+	n = s.pos
+	s.pos = 0
+	for {
 		step := min(s.skip, len(buf)-n)
-		if n, s.skip = n+step, s.skip-step; s.skip > 0 || s.left == 0 {
+		n += step
+		s.skip -= step
+		if s.skip > 0 || s.left == 0 {
 			return n, s.skip == 0, nil
 		}
 		size, children, err := token(buf[n:])
 		if size == 0 {
 			return n, false, err
 		}
-		s.skip, s.left = size, s.left+children-1
+		s.skip = size
+		s.left += children - 1
 	}
 }
 

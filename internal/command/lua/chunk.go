@@ -1,5 +1,5 @@
-// Package lua reads a Redis script or function library, without running it, and
-// says which commands it may call and with what arguments.
+// Package lua owns the static analysis of a Redis script or function library: which commands it may
+// call, and with what arguments. It never runs the code, and knows nothing of what the commands do.
 //
 // It ignores the order of statements: a variable may hold anything that is ever
 // assigned to it. So it may report a call that never happens.
@@ -22,8 +22,8 @@ const (
 	maxSteps     = 2_000_000
 )
 
-// spread is how many values are followed of a list of unknown length, such as unpack(ARGV).
-const spread = 10
+// maxVarargs is how many values are followed of a list of unknown length, such as unpack(ARGV).
+const maxVarargs = 10
 
 // Chunk is parsed source.
 type Chunk struct {
@@ -110,11 +110,11 @@ func Parse(source string) *Chunk {
 	if len(source) > maxSource {
 		return chunk
 	}
-	respelt, ok := respell(source)
+	normalized, ok := normalize(source)
 	if !ok {
 		return chunk
 	}
-	tree, err := parse.Parse(strings.NewReader(respelt), "")
+	tree, err := parse.Parse(strings.NewReader(normalized), "")
 	if err != nil {
 		return chunk
 	}
@@ -127,8 +127,8 @@ func Parse(source string) *Chunk {
 	return chunk
 }
 
-// Quotes reports whether any string in the source matches.
-func (c *Chunk) Quotes(match func(string) bool) bool {
+// HasString reports whether any string literal in the source matches.
+func (c *Chunk) HasString(match func(string) bool) bool {
 	for t := range tokens(c.source) {
 		if t.Type == parse.TString && match(t.Str) {
 			return true

@@ -13,8 +13,8 @@ import (
 // gotoName stands in for goto, which is a name in Redis's Lua and a keyword in gopher-lua.
 const gotoName = "goto_as_a_name"
 
-// original undoes that, for a field's name.
-func original(text string) string {
+// restoreGoto turns gotoName back into goto, where it names a field.
+func restoreGoto(text string) string {
 	if text == gotoName {
 		return "goto"
 	}
@@ -24,7 +24,7 @@ func original(text string) string {
 // badToken is the type of text that is not Lua.
 const badToken = 0
 
-// tokens scans source, and mends what gopher-lua's scanner reads otherwise than Redis's.
+// tokens scans source, and corrects gopher-lua's scanner where it differs from Redis's.
 func tokens(source string) iter.Seq[ast.Token] {
 	return func(yield func(ast.Token) bool) {
 		scanner := parse.NewScanner(strings.NewReader(source), "")
@@ -55,9 +55,9 @@ func tokens(source string) iter.Seq[ast.Token] {
 
 var escaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`, "\r", `\r`)
 
-// respell writes source so that gopher-lua's tree of it means what it does to Redis.
+// normalize writes source so that gopher-lua's tree of it means what it does to Redis.
 // It also applies the limits that bound the parser's stack, which has none of its own.
-func respell(source string) (respelt string, ok bool) {
+func normalize(source string) (normalized string, ok bool) {
 	var out strings.Builder
 	var depth, operators, last, beforeLast int
 	for t := range tokens(source) {

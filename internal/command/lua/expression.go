@@ -23,7 +23,7 @@ func (w *walker) expression(e ast.Expr) *expr {
 	case *ast.NilExpr, *ast.TrueExpr, *ast.FalseExpr:
 		return newExpr(opNil)
 	case *ast.StringExpr:
-		return literal(original(e.Value))
+		return literal(restoreGoto(e.Value))
 	case *ast.NumberExpr:
 		return number(e.Value)
 	case *ast.IdentExpr:
@@ -82,9 +82,9 @@ func (w *walker) call(e *ast.FuncCallExpr) *expr {
 		head = w.expressions(e.Func)
 	} else {
 		receiver := w.expression(e.Receiver)
-		head = []*expr{newExpr(opIndex, receiver, literal(original(e.Method))), receiver}
+		head = []*expr{newExpr(opIndex, receiver, literal(restoreGoto(e.Method))), receiver}
 	}
-	args := expand(w.expressions(e.Args...), spread)
+	args := expand(w.expressions(e.Args...), maxVarargs)
 	return &expr{op: opCall, args: append(head, args...), certain: w.certain && !w.returned}
 }
 
@@ -99,7 +99,7 @@ func (w *walker) function(e *ast.FunctionExpr, implicit ...string) *expr {
 		}
 		if e.ParList.HasVargs {
 			w.varargs = w.lastVariable + 1
-			for range spread {
+			for range maxVarargs {
 				inner.params = append(inner.params, w.newVariable())
 			}
 		}

@@ -1,6 +1,9 @@
 package lua
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // Limits on one Text. What lies beyond them is unknown.
 const (
@@ -84,12 +87,7 @@ type Input struct {
 
 // UsesAnyKey reports whether Input.AnyKey matters to the text.
 func (t Text) UsesAnyKey() bool {
-	for _, p := range t.parts[:t.count] {
-		if p.index == anyKey {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(t.parts[:t.count], func(p part) bool { return p.index == anyKey })
 }
 
 // Extent says how much of a string is known.

@@ -21,12 +21,6 @@ type Call struct {
 	Certain bool
 }
 
-// Script traces the chunk as the source of an EVAL.
-func (c *Chunk) Script() Trace { return c.trace("") }
-
-// Function traces one function that the chunk registers as a library.
-func (c *Chunk) Function(name string) Trace { return c.trace(name) }
-
 // tracer evaluates the bodies that may run, again and again, until no variable gains a value.
 type tracer struct {
 	function string  // that is traced; empty for a script
@@ -54,7 +48,8 @@ type site struct {
 	certain bool
 }
 
-func (c *Chunk) trace(function string) Trace {
+// Trace traces one function that the chunk registers as a library, or with no name, the chunk as the source of an EVAL.
+func (c *Chunk) Trace(function string) Trace {
 	unreadable := Trace{Opaque: strings.Contains(c.source, "call")}
 	if c.main == nil {
 		return unreadable
@@ -74,7 +69,7 @@ func (c *Chunk) trace(function string) Trace {
 	for _, s := range t.sites {
 		call := Call{Certain: s.certain && len(t.entries) == 1 && s.body == t.entries[0]}
 		for _, arg := range s.args {
-			call.Args = append(call.Args, t.trusted(arg.texts()))
+			call.Args = append(call.Args, t.truncateAtModified(arg.texts()))
 		}
 		trace.Calls = append(trace.Calls, call)
 	}
@@ -93,8 +88,8 @@ func (t *tracer) pass() {
 	}
 }
 
-// trusted cuts texts short where they take from a list that the code modifies.
-func (t *tracer) trusted(texts []Text) []Text {
+// truncateAtModified cuts texts short where they take from a list that the code modifies.
+func (t *tracer) truncateAtModified(texts []Text) []Text {
 	for i, text := range texts {
 		at := slices.IndexFunc(text.parts[:text.count], func(p part) bool { return p.list != noList && t.modified[p.list] })
 		if at >= 0 {
@@ -236,7 +231,7 @@ func (t *tracer) modify(tables values) {
 
 // nth is a later value of a call or of "...".
 func (t *tracer) nth(of *expr, n int) values {
-	if of.op == opVarargs && n < spread {
+	if of.op == opVarargs && n < maxVarargs {
 		return t.variables[of.variable+variable(n)]
 	}
 	if of.op == opCall {

@@ -32,8 +32,8 @@ func (c *Checker) Check(r *Reach, naming store.Naming, db int, keys, args [][]by
 }
 
 func (c *Checker) run(r *Reach) error {
-	if r.always != nil {
-		return r.always
+	if r.alwaysErr != nil {
+		return r.alwaysErr
 	}
 	opaque := r.opaque
 	for _, call := range r.calls {
@@ -49,7 +49,7 @@ func (c *Checker) run(r *Reach) error {
 		}
 	}
 	if opaque {
-		if err := c.opaqueCall(r); err != nil {
+		if err := c.checkOpaqueCall(r); err != nil {
 			return err
 		}
 	}
@@ -59,16 +59,16 @@ func (c *Checker) run(r *Reach) error {
 	return c.keys(r.keys)
 }
 
-// opaqueCall takes any string of the source or the input for the command's name.
-func (c *Checker) opaqueCall(r *Reach) error {
+// checkOpaqueCall checks a call whose command is unknown: any string of the source or the input may be its name.
+func (c *Checker) checkOpaqueCall(r *Reach) error {
 	for _, words := range [][][]byte{c.in.Keys, c.in.Args} {
 		for _, word := range words {
-			if err := suspect(word); err != nil {
+			if err := checkPossibleName(word); err != nil {
 				return err
 			}
 		}
 	}
-	return r.quoted
+	return r.literalErr
 }
 
 func (c *Checker) call(name []byte, call lua.Call) error {

@@ -1,5 +1,5 @@
-// Package reach decides whether a call of a script or a function stays within
-// the units of its declared keys, and so can be run on their node.
+// Package reach owns the decision whether a call of a script or a function stays within the units of its
+// declared keys, and so can be run on their node. It asks neither a node nor the directory.
 package reach
 
 import (
@@ -24,18 +24,18 @@ const maxChecks = 64
 
 // Reach is what is left to check of a script once its input is known. It is never changed, so it can be shared.
 type Reach struct {
-	always   error      // refuses every run
-	usesKeys bool       // so it must declare some
-	opaque   bool       // it calls commands whose names cannot be told
-	quoted   error      // refuses a run that makes such a call, because the source spells a command that it must not be
-	calls    []lua.Call // whose verdict depends on the input
-	keys     []lua.Text // that every run uses, other than those of KEYS
+	alwaysErr  error      // refuses every run
+	usesKeys   bool       // so it must declare some
+	opaque     bool       // it calls commands whose names cannot be told
+	literalErr error      // refuses a run that makes such a call, because a string in the source names a command that is refused
+	calls      []lua.Call // whose verdict depends on the input
+	keys       []lua.Text // that every run uses, other than those of KEYS
 }
 
 // OfScript reads the source of an EVAL.
 func OfScript(source string) *Reach {
 	chunk := lua.Parse(source)
-	return of(chunk, chunk.Script())
+	return of(chunk, chunk.Trace(""))
 }
 
 // OfLibrary reads a library, and returns the reach of each of the named functions.
@@ -43,7 +43,7 @@ func OfLibrary(code string, functions []string) []*Reach {
 	chunk := lua.Parse(code)
 	reaches := make([]*Reach, len(functions))
 	for i, name := range functions {
-		reaches[i] = of(chunk, chunk.Function(name))
+		reaches[i] = of(chunk, chunk.Trace(name))
 	}
 	return reaches
 }
@@ -51,7 +51,7 @@ func OfLibrary(code string, functions []string) []*Reach {
 func of(chunk *lua.Chunk, trace lua.Trace) *Reach {
 	r := &Reach{opaque: trace.Opaque}
 	for _, call := range trace.Calls {
-		if !r.settle(call) {
+		if !r.checkStatically(call) {
 			r.calls = append(r.calls, call)
 		}
 	}
@@ -61,16 +61,16 @@ func of(chunk *lua.Chunk, trace lua.Trace) *Reach {
 	}
 	r.keys = slices.Clone(r.keys[:min(len(r.keys), maxChecks)])
 	if r.opaque || len(r.calls) > 0 {
-		chunk.Quotes(func(text string) bool {
-			r.quoted = suspect([]byte(text))
-			return r.quoted != nil
+		chunk.HasString(func(text string) bool {
+			r.literalErr = checkPossibleName([]byte(text))
+			return r.literalErr != nil
 		})
 	}
 	return r
 }
 
-// settle notes what a call does whatever the input, and reports whether that is all.
-func (r *Reach) settle(call lua.Call) bool {
+// checkStatically notes what a call does whatever the input, and reports whether nothing is left to check on each run.
+func (r *Reach) checkStatically(call lua.Call) bool {
 	settled := true
 	for _, text := range call.Args[0] {
 		name, known := text.Literal()
@@ -81,7 +81,7 @@ func (r *Reach) settle(call lua.Call) bool {
 		switch classOf([]byte(name)) {
 		case keyless:
 		case wholePool:
-			r.always = ErrWholePool
+			r.alwaysErr = ErrWholePool
 		case keyed:
 			r.usesKeys = true
 			r.keys = append(r.keys, undeclaredKeys([]byte(name), call)...)
@@ -139,8 +139,8 @@ func classOf(name []byte) class {
 	return keyed
 }
 
-// suspect judges a word that may be the name in a call of which nothing else is known.
-func suspect(word []byte) error {
+// checkPossibleName returns the refusal, if any, of a call that may have this word as its command and unknown arguments.
+func checkPossibleName(word []byte) error {
 	switch classOf(word) {
 	case wholePool:
 		return ErrWholePool

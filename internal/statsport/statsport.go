@@ -4,10 +4,15 @@ package statsport
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"net"
+	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/stats"
@@ -85,7 +90,8 @@ func report(host string, started, now time.Time, pools []Pool) []byte {
 
 // openObject starts the nth object among its siblings, which follow their parent's counters.
 func openObject[Of any](b []byte, nth int, name string, counters []counter[Of], of Of) []byte {
-	if b = append(b, ','); nth == 0 {
+	b = append(b, ',')
+	if nth == 0 {
 		b = append(b, ' ')
 	}
 	b = fmt.Appendf(b, "%s: {", quote(name))
@@ -101,9 +107,11 @@ func openObject[Of any](b []byte, nth int, name string, counters []counter[Of], 
 // connections counts as twemproxy does: clients, connections to nodes, and each pool's listener.
 func connections(pools []Pool) (total, current int64) {
 	for _, p := range pools {
-		total, current = total+1+p.TotalClients, current+1+p.ClientConnections
+		total += 1 + p.TotalClients
+		current += 1 + p.ClientConnections
 		for _, n := range p.Nodes {
-			total, current = total+n.TotalConnections, current+n.Connections
+			total += n.TotalConnections
+			current += n.Connections
 		}
 	}
 	return total, current
@@ -116,4 +124,46 @@ func shorterFirst(a, b node) int {
 func quote(s string) []byte {
 	quoted, _ := json.Marshal(s) // a string always can be
 	return quoted
+}
+
+const (
+	maxReaders   = 64 // at once; more wait in the listen queue
+	writeTimeout = 5 * time.Second
+	linger       = time.Second
+	maxIgnored   = 64 << 10 // bytes that a reader may send
+)
+
+// Serve writes a report to each connection and closes it, until ctx ends. It closes the listener.
+func Serve(ctx context.Context, listener *net.TCPListener, pools func() []Pool) {
+	context.AfterFunc(ctx, func() { listener.Close() })
+	host, _ := os.Hostname() // an empty one will do
+	started, slots := time.Now(), make(chan struct{}, maxReaders)
+	var readers sync.WaitGroup
+	defer readers.Wait()
+	for {
+		conn, err := listener.AcceptTCP()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			time.Sleep(100 * time.Millisecond) // out of descriptors, most likely
+			continue
+		}
+		slots <- struct{}{}
+		readers.Go(func() {
+			defer func() { <-slots }()
+			defer context.AfterFunc(ctx, func() { conn.Close() })()
+			send(conn, report(host, started, time.Now(), pools()))
+		})
+	}
+}
+
+func send(conn *net.TCPConn, report []byte) {
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(writeTimeout))
+	if _, err := conn.Write(report); err != nil || conn.CloseWrite() != nil {
+		return
+	}
+	// Closing with a request unread, such as curl's, would reset the connection and could lose the report.
+	_ = conn.SetDeadline(time.Now().Add(linger))
+	_, _ = io.CopyN(io.Discard, conn, maxIgnored)
 }

@@ -7,7 +7,7 @@ import (
 )
 
 func TestValues(t *testing.T) {
-	for _, name := range brief {
+	for _, name := range smallReplies {
 		if !slices.Contains(Names(), name) {
 			t.Errorf("%s is not a command", name)
 		}
