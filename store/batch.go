@@ -15,7 +15,7 @@ type batch struct {
 	buckets uint64
 	notes   []byte
 	text    []byte
-	ends    []int // of each bucket and unit in text, by turns
+	ends    []int // offsets in text: the end of a bucket's name, the end of its unit, and so on
 }
 
 func (s *Store) bucketPrefix() string { return s.prefix + s.generation + ":" }
@@ -28,7 +28,7 @@ func (s *Store) newBatch(units int) *batch {
 	}
 }
 
-// add appends a unit, with a note of some entries.
+// add appends a unit. Its note is the entries that the script needs for it: a claim, or a swap's old and new.
 func (b *batch) add(u Unit, note ...Entry) {
 	b.text = strconv.AppendUint(append(b.text, b.prefix...), u.bucket(b.buckets), 10)
 	b.ends = append(b.ends, len(b.text))
@@ -46,7 +46,8 @@ func (b *batch) add(u Unit, note ...Entry) {
 // a long run of them in that order. It may change between releases.
 func (u Unit) Order() uint32 { return bits.Reverse32(uint32(u.tail())) }
 
-// tail is the number that the last 15 characters of a unit make, which hold its sign only if it is short.
+// tail is the last 15 characters of the unit in signed decimal, read as a number: few enough for
+// Lua's doubles to hold exactly. They include a minus sign only if the unit is that short.
 func (u Unit) tail() int64 {
 	if int64(u) <= -1e14 {
 		return -(int64(u) % 1e15)
@@ -92,5 +93,5 @@ func (s *Store) runBatch(ctx context.Context, script *redis.Script, b *batch, ar
 	buckets, reply, _ := strings.Cut(reply, " ")
 	writes, reply, _ := strings.Cut(reply, " ")
 	s.buckets.Store(number(buckets))
-	return reply, s.countWrites(ctx, before, number(writes))
+	return reply, s.checkWriteCount(ctx, before, number(writes))
 }

@@ -41,8 +41,10 @@ func (e Entry) append(dst []byte) []byte {
 func parseEntry(s string) (e Entry) {
 	node, s := digits(s)
 	e.Node = uint32(node)
-	if s, e.Pinned = strings.CutPrefix(s, "p"); s != "" {
-		e.Mark, e.Arg = Mark(s[0]), number(s[1:])
+	s, e.Pinned = strings.CutPrefix(s, "p")
+	if s != "" {
+		e.Mark = Mark(s[0])
+		e.Arg = number(s[1:])
 	}
 	return e
 }
@@ -83,10 +85,13 @@ func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err e
 		for i := range part {
 			q := &part[i]
 			var answer string
-			if answer, reply, _ = strings.Cut(reply, " "); answer == "" {
+			answer, reply, _ = strings.Cut(reply, " ")
+			if answer == "" {
 				return 0, fmt.Errorf("the directory answered %d of %d queries", i, len(part))
 			}
-			if q.Entry, q.Won = (Entry{Node: q.Claim}), answer == "+"; !q.Won {
+			q.Won = answer == "+"
+			q.Entry = Entry{Node: q.Claim}
+			if !q.Won {
 				q.Entry = parseEntry(answer)
 			}
 		}

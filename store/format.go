@@ -36,19 +36,19 @@ func formatOf(version, guarded string) Format {
 // Abandon ends a generation that is known to be wrong. The next [Open] starts another.
 func (s *Store) Abandon(ctx context.Context) error { return s.run(ctx, abandonScript).Err() }
 
-// lost ends the generation, and returns the error for a caller who found part of it missing.
-func (s *Store) lost(ctx context.Context) error {
+// abandonAsStale ends the generation, and returns the error for a caller who found part of it missing.
+func (s *Store) abandonAsStale(ctx context.Context) error {
 	if err := s.Abandon(ctx); err != nil {
 		return err
 	}
 	return ErrStale
 }
 
-// countWrites takes the count of writes in a reply, and the highest heard before
-// its request was sent. A lower one means that an older copy of the data was loaded.
-func (s *Store) countWrites(ctx context.Context, before, now uint64) error {
+// checkWriteCount records now, the count of writes in a reply. If that is lower than before,
+// the highest seen when the request was sent, then an older copy of the data was loaded.
+func (s *Store) checkWriteCount(ctx context.Context, before, now uint64) error {
 	if s.sealed && now < before {
-		return s.lost(ctx)
+		return s.abandonAsStale(ctx)
 	}
 	for heard := before; heard < now && !s.writes.CompareAndSwap(heard, now); {
 		heard = s.writes.Load()

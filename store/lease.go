@@ -18,7 +18,7 @@ var (
 type Lease struct {
 	Token uint64 // higher than that of every earlier lease of the generation
 
-	// What only a mover can change, and so is current. Apply keeps it so.
+	// Only the lease's holder can change these, and Apply updates them, so they are always current.
 	Ready   bool
 	Nodes   Topology
 	Journal []byte // a note of unfinished work, for whichever mover comes next
@@ -89,7 +89,7 @@ type Update struct {
 // Apply makes the update, answers its swaps, and returns the log position.
 // After an error it may have been made or not: release the lease, and look again under the next.
 func (l *Lease) Apply(ctx context.Context, u Update) (seq uint64, err error) {
-	// A guarded table grows some thousands of buckets at a time.
+	// One call adds only some thousands of buckets to a guarded table, so repeat it until the count stops rising.
 	for had := uint64(0); u.Expect > 0 && had != max(l.store.buckets.Load(), 1); {
 		had = max(l.store.buckets.Load(), 1)
 		if _, err := l.apply(ctx, Update{Expect: u.Expect}); err != nil {
@@ -119,15 +119,16 @@ func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 	}
 	l.step++
 	reply, err := l.store.runBatch(ctx, updateScript, swaps, l.token(), strconv.FormatUint(l.step, 10),
-		flag(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, flag(u.Ready),
-		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10), flag(u.upgraded))
+		boolArg(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, boolArg(u.Ready),
+		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10), boolArg(u.upgraded))
 	if err != nil {
 		return 0, err
 	}
 	words := strings.Fields(reply)
 	for i, word := range words[1:] {
 		swap := &u.Swaps[i]
-		if swap.Done = word == "+"; !swap.Done {
+		swap.Done = word == "+"
+		if !swap.Done {
 			swap.Found = parseEntry(word)
 		}
 	}
@@ -141,7 +142,7 @@ func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 	return number(words[0]), nil
 }
 
-func flag(on bool) string {
+func boolArg(on bool) string {
 	if on {
 		return "1"
 	}

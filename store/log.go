@@ -36,7 +36,7 @@ func (s *Store) State(ctx context.Context, after uint64) (State, error) {
 	before := s.writes.Load()
 	r, err := s.run(ctx, stateScript, strconv.FormatUint(after, 10)).StringSlice()
 	if err == nil {
-		err = s.countWrites(ctx, before, number(r[7]))
+		err = s.checkWriteCount(ctx, before, number(r[7]))
 	}
 	if err != nil {
 		return State{}, err

@@ -118,7 +118,7 @@ func (s *Store) inspect(ctx context.Context, o Options) (inspection, error) {
 		return inspection{}, fmt.Errorf("%w: its format is version %s and this release reads versions 1 and 2; upgrade", ErrRefused, version)
 	}
 	found := inspection{intact: r[8] == "1", ready: r[4] == "1"}
-	if err := s.compare(o.Naming, r[1], r[2], r[6], r[7]); err != nil {
+	if err := s.checkSettings(o.Naming, r[1], r[2], r[6], r[7]); err != nil {
 		// A misconfigured proxy may have been first at an empty directory. One that was serving knows better.
 		if o.Sealed && !found.ready && o.Known.scanned() {
 			return inspection{}, nil
@@ -132,22 +132,22 @@ func (s *Store) inspect(ctx context.Context, o Options) (inspection, error) {
 	return found, err
 }
 
-// compare fails unless the stored settings are the caller's.
-func (s *Store) compare(naming Naming, tag, bits, prefixes, database string) error {
+// checkSettings fails unless the stored settings are the caller's.
+func (s *Store) checkSettings(naming Naming, tag, bits, prefixes, database string) error {
 	switch {
 	case tag != naming.HashTag:
-		return s.disagrees("hash_tag", strconv.Quote(tag), strconv.Quote(naming.HashTag))
+		return s.mismatch("hash_tag", strconv.Quote(tag), strconv.Quote(naming.HashTag))
 	case bits != strconv.Itoa(naming.Bits):
-		return s.disagrees("unit_bits", bits, strconv.Itoa(naming.Bits))
+		return s.mismatch("unit_bits", bits, strconv.Itoa(naming.Bits))
 	case prefixes != naming.prefixes():
-		return s.disagrees("pin_prefixes", prefixes, naming.prefixes())
+		return s.mismatch("pin_prefixes", prefixes, naming.prefixes())
 	case s.sealed && database != "" && database != s.database:
-		return s.disagrees("redis_db", database, s.database)
+		return s.mismatch("redis_db", database, s.database)
 	}
 	return nil
 }
 
-func (s *Store) disagrees(setting, stored, given string) error {
+func (s *Store) mismatch(setting, stored, given string) error {
 	return fmt.Errorf("it was made with %s %s, not %s; restore that, or stop every proxy and delete the key %smeta to rebuild",
 		setting, stored, given, s.prefix)
 }

@@ -1,5 +1,5 @@
-// Package store keeps a pool's directory in Redis: which node holds each unit,
-// what the nodes are, and a log of changes for the proxies that cache entries.
+// Package store owns a pool's directory in Redis: which node holds each unit, what the nodes are, and
+// a log of changes for the proxies that cache entries. It never talks to a node.
 //
 // Anyone may create an entry, with [Store.Resolve]. Every other change goes
 // through a [Lease]. The directory is only an index: when Redis may have lost
@@ -7,6 +7,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"embed"
 	"errors"
@@ -51,11 +52,11 @@ type Store struct {
 	client     redis.UniversalClient
 	prefix     string
 	generation string
-	buckets    atomic.Uint64 // as last heard; only a hint
+	buckets    atomic.Uint64 // the count in the latest reply; only a hint
 
 	sealed   bool          // as in Options
 	database string        // likewise
-	writes   atomic.Uint64 // the highest count of them heard
+	writes   atomic.Uint64 // the directory's count of writes: the highest in any reply
 }
 
 // Generation names this generation.
@@ -71,7 +72,7 @@ func (s *Store) run(ctx context.Context, script *redis.Script, args ...string) *
 	return cmd
 }
 
-// scriptError gives a script's refusal its name.
+// scriptError turns a script's refusal into the exported error for it.
 func scriptError(err error) error {
 	if err == nil {
 		return nil
@@ -79,18 +80,11 @@ func scriptError(err error) error {
 	if strings.Contains(err.Error(), "STALE generation") { // raised, so each Redis wraps it in words of its own
 		return ErrStale
 	}
-	switch code, _, _ := strings.Cut(err.Error(), " "); code {
-	case "REBUILDING":
-		return ErrRebuilding
-	case "LEASED":
-		return ErrLeased
-	case "FORGOTTEN":
-		return ErrForgotten
-	case "DEPOSED":
-		return ErrDeposed
-	}
-	return err
+	code, _, _ := strings.Cut(err.Error(), " ")
+	return cmp.Or(errorsByCode[code], err)
 }
+
+var errorsByCode = map[string]error{"REBUILDING": ErrRebuilding, "LEASED": ErrLeased, "FORGOTTEN": ErrForgotten, "DEPOSED": ErrDeposed}
 
 // digits splits off a decimal that we or our scripts wrote.
 func digits(s string) (n uint64, rest string) {
@@ -104,4 +98,21 @@ func digits(s string) (n uint64, rest string) {
 func number(s string) uint64 {
 	n, _ := digits(s)
 	return n
+}
+
+var scriptsScript = script("scripts")
+
+// AddScript remembers a client's Lua script for nodes that join later. Past 32 MiB it does nothing.
+func (s *Store) AddScript(ctx context.Context, source string) error {
+	return s.run(ctx, scriptsScript, "add", source).Err()
+}
+
+// Scripts returns the scripts remembered.
+func (s *Store) Scripts(ctx context.Context) ([]string, error) {
+	return s.run(ctx, scriptsScript, "list").StringSlice()
+}
+
+// ClearScripts forgets the scripts remembered.
+func (s *Store) ClearScripts(ctx context.Context) error {
+	return s.run(ctx, scriptsScript, "clear").Err()
 }

@@ -147,10 +147,12 @@ func (t Topology) Merge(other Topology) (_ Topology, learnt bool) {
 		if ok && (old.Revision > n.Revision || old.Revision == n.Revision && (old.Live() || !n.Live())) {
 			continue
 		}
-		if n.ID = old.ID; n.Live() && !old.Live() {
+		n.ID = old.ID
+		if n.Live() && !old.Live() {
 			n.ID = t.nextID()
 		}
-		t, learnt = t.put(n), true
+		t = t.put(n)
+		learnt = true
 	}
 	return t, learnt
 }
@@ -159,7 +161,8 @@ func (t Topology) renumbered() Topology {
 	t = slices.Clone(t)
 	id := uint32(0)
 	for i := range t {
-		if t[i].ID = 0; t[i].Live() {
+		t[i].ID = 0
+		if t[i].Live() {
 			id++
 			t[i].ID = id
 		}

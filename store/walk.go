@@ -55,9 +55,9 @@ func oneByOne(visit func(Unit, Entry) error) pageVisitor {
 	}
 }
 
-// walk passes over the buckets that have no entry of node id, unless that is 0.
+// walk visits the buckets a page at a time. Unless id is 0, it skips those that have no entry of that node.
 func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
-	now, err := s.exec(ctx, s.client.Pipeline())
+	now, err := s.execReads(ctx, s.client.Pipeline())
 	// A split moves entries to a new last bucket, and the count is read after each page, so none is missed.
 	for next := uint64(0); err == nil && next < now.buckets; {
 		var names []string
@@ -65,34 +65,35 @@ func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
 			names = append(names, s.bucketPrefix()+strconv.FormatUint(next, 10))
 		}
 		if id != 0 {
-			if names, err = s.holding(ctx, names, id); err != nil {
+			if names, err = s.bucketsOfNode(ctx, names, id); err != nil {
 				return err
 			}
 		}
-		before, pipe := now, s.client.Pipeline()
+		before := now
+		pipe := s.client.Pipeline()
 		var read page
 		for _, name := range names {
 			read = append(read, pipe.HGetAll(ctx, name))
 		}
-		if now, err = s.exec(ctx, pipe); err != nil {
+		if now, err = s.execReads(ctx, pipe); err != nil {
 			return err
 		}
 		if before.guarded && slices.ContainsFunc(read, func(bucket *redis.MapStringStringCmd) bool { return len(bucket.Val()) == 0 }) {
-			return s.lost(ctx)
+			return s.abandonAsStale(ctx)
 		}
 		err = visit(before, read)
 	}
 	return err
 }
 
-// holding returns those of the buckets that have an entry of a node, or may have been lost.
-func (s *Store) holding(ctx context.Context, names []string, id uint32) (found []string, err error) {
+// bucketsOfNode returns those of the buckets that have an entry of a node, or may have been lost.
+func (s *Store) bucketsOfNode(ctx context.Context, names []string, id uint32) (found []string, err error) {
 	pipe := s.client.Pipeline()
 	var values []*redis.StringSliceCmd
 	for _, name := range names {
 		values = append(values, pipe.HVals(ctx, name))
 	}
-	_, err = s.exec(ctx, pipe)
+	_, err = s.execReads(ctx, pipe)
 	for i, name := range names {
 		stored := values[i].Val()
 		if len(stored) == 0 || slices.ContainsFunc(stored, func(value string) bool { return parseEntry(value).Node == id }) {
@@ -102,15 +103,15 @@ func (s *Store) holding(ctx context.Context, names []string, id uint32) (found [
 	return found, err
 }
 
-// extent is how far the directory has got.
+// extent is the directory's size, log position and state at one moment.
 type extent struct {
 	buckets, seq   uint64
 	ready, guarded bool
 }
 
-// exec runs plain reads, which cost the directory under a third of what a script's
+// execReads runs plain reads, which cost the directory under a third of what a script's
 // would. A script after them vouches for the generation, and returns the extent.
-func (s *Store) exec(ctx context.Context, pipe redis.Pipeliner) (extent, error) {
+func (s *Store) execReads(ctx context.Context, pipe redis.Pipeliner) (extent, error) {
 	last := extentScript.Eval(ctx, pipe, []string{s.prefix + "meta"}, s.generation)
 	_, failed := pipe.Exec(ctx)
 	r, err := last.StringSlice()

@@ -6,15 +6,12 @@ import (
 	"strings"
 )
 
-var (
-	movedScript   = script("moved")
-	scriptsScript = script("scripts")
-)
+var movedScript = script("moved")
 
 // EpochBits is the width of an epoch, which fits beside a node's cursor in a SCAN cursor.
 const EpochBits = 20
 
-// Epoch returns the present for [Store.Moved], and has moved keys noted for the next hour.
+// Epoch returns the current epoch, to pass to [Store.Moved] later. For the next hour the directory records which keys move.
 func (s *Store) Epoch(ctx context.Context) (uint64, error) {
 	_, now, err := s.moved(ctx, "")
 	return now, err
@@ -36,7 +33,8 @@ func (s *Store) moved(ctx context.Context, since string) (keys []string, now uin
 		for record != "" {
 			length, rest, _ := strings.Cut(record, ":")
 			n := min(number(length), uint64(len(rest)))
-			keys, record = append(keys, rest[:n]), rest[n:]
+			keys = append(keys, rest[:n])
+			record = rest[n:]
 		}
 	}
 	return keys, number(r[0]), nil
@@ -48,19 +46,4 @@ func joinKeys(keys []string) string {
 		text = append(append(strconv.AppendInt(text, int64(len(key)), 10), ':'), key...)
 	}
 	return string(text)
-}
-
-// AddScript remembers a client's Lua script for nodes that join later. Past 32 MiB it does nothing.
-func (s *Store) AddScript(ctx context.Context, source string) error {
-	return s.run(ctx, scriptsScript, "add", source).Err()
-}
-
-// Scripts returns the scripts remembered.
-func (s *Store) Scripts(ctx context.Context) ([]string, error) {
-	return s.run(ctx, scriptsScript, "list").StringSlice()
-}
-
-// ClearScripts forgets them.
-func (s *Store) ClearScripts(ctx context.Context) error {
-	return s.run(ctx, scriptsScript, "clear").Err()
 }
