@@ -46,15 +46,6 @@ func (p *process) kill() {
 	}
 }
 
-func (p *process) pause() error {
-	if err := p.signal(syscall.SIGSTOP); err != nil {
-		return err
-	}
-	return awaitStopped(p.cmd.Process.Pid)
-}
-
-func (p *process) resume() error { return p.signal(syscall.SIGCONT) }
-
 func (p *process) signal(sig os.Signal) error {
 	if p == nil {
 		return os.ErrProcessDone

@@ -1,4 +1,5 @@
-// Package redisproc runs throwaway redis-server processes on loopback.
+// Package redisproc owns throwaway redis-server processes on loopback, with their ports and directories.
+// It touches no server that it did not start.
 package redisproc
 
 import (
@@ -12,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 )
 
@@ -88,13 +90,15 @@ func (s *Server) Restart() error {
 	defer log.Close()
 
 	cmd := exec.Command(s.argv[0], s.argv[1:]...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = s.dir, log, log
+	cmd.Dir = s.dir
+	cmd.Stdout = log
+	cmd.Stderr = log
 	if s.proc, err = spawn(cmd); err != nil {
 		return fmt.Errorf("start %q: %w", s.argv[0], err)
 	}
 	if err := s.awaitAnswer(); err != nil {
 		s.Kill()
-		return fmt.Errorf("%q on %s %w; its output ends:\n%s", s.argv[0], s.Addr, err, tail(log))
+		return fmt.Errorf("%q on %s %w; its output ends:\n%s", s.argv[0], s.Addr, err, tail(log.Name()))
 	}
 	return nil
 }
@@ -107,10 +111,15 @@ func (s *Server) Kill() {
 }
 
 // Pause freezes the server and returns once it has stopped running.
-func (s *Server) Pause() error { return s.proc.pause() }
+func (s *Server) Pause() error {
+	if err := s.proc.signal(syscall.SIGSTOP); err != nil {
+		return err
+	}
+	return awaitStopped(s.proc.cmd.Process.Pid)
+}
 
 // Resume undoes Pause.
-func (s *Server) Resume() error { return s.proc.resume() }
+func (s *Server) Resume() error { return s.proc.signal(syscall.SIGCONT) }
 
 // Stop kills the server, frees its port and removes its directory.
 func (s *Server) Stop() error {
@@ -151,12 +160,10 @@ func answers(addr string) bool {
 	return err == nil && !strings.HasPrefix(string(reply), "-LOADING")
 }
 
-func tail(f *os.File) string {
-	info, err := f.Stat()
+func tail(path string) string {
+	text, err := os.ReadFile(path)
 	if err != nil {
 		return err.Error()
 	}
-	buf := make([]byte, min(info.Size(), logTail))
-	n, _ := f.ReadAt(buf, info.Size()-int64(len(buf)))
-	return strings.TrimSpace(string(buf[:n]))
+	return strings.TrimSpace(string(text[max(len(text)-logTail, 0):]))
 }

@@ -31,9 +31,7 @@ func Dial(t testing.TB, addr string) *Conn {
 		network = "unix"
 	}
 	conn, err := net.Dial(network, addr)
-	if err != nil {
-		t.Fatal(err)
-	}
+	redistest.Must(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return &Conn{Conn: conn, t: t}
 }
@@ -67,9 +65,8 @@ func (c *Conn) Flush() {
 		return
 	}
 	_ = c.SetWriteDeadline(time.Now().Add(time.Minute))
-	if _, err := c.Write(c.out); err != nil {
-		c.t.Fatal(err)
-	}
+	_, err := c.Write(c.out)
+	redistest.Must(c.t, err)
 	c.out = nil
 }
 

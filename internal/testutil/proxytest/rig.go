@@ -1,4 +1,5 @@
-// Package proxytest gives tests a pool of real Redis servers, and proxies for it in the test's own process.
+// Package proxytest owns a test's pool of real Redis servers, and proxies for it in the test's own process.
+// Only tests may import it.
 package proxytest
 
 import (
@@ -6,6 +7,9 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"regexp"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -36,7 +40,7 @@ func New(t testing.TB, nodes int, args ...string) *Rig {
 	return Of(t, redistest.Start(t), redistest.StartN(t, nodes, args...)...)
 }
 
-// Alike is New with every server running one program, for a test that compares their words with those of one more.
+// Alike is New with every server running the same program, for a test that compares the pool's replies with a lone server's.
 func Alike(t testing.TB, nodes int, args ...string) *Rig {
 	t.Helper()
 	directory := redistest.Start(t)
@@ -79,9 +83,7 @@ func (r *Rig) Holders(key string) (nodes []int) {
 	r.t.Helper()
 	for i, n := range r.Nodes {
 		found, err := n.Client.Exists(r.t.Context(), key).Result()
-		if err != nil {
-			r.t.Fatal(err)
-		}
+		redistest.Must(r.t, err)
 		if found > 0 {
 			nodes = append(nodes, i)
 		}
@@ -93,9 +95,7 @@ func (r *Rig) Holders(key string) (nodes []int) {
 func (r *Rig) KeyOn(i int) string {
 	r.t.Helper()
 	key, err := r.Nodes[i].Client.RandomKey(r.t.Context()).Result()
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	redistest.Must(r.t, err)
 	return key
 }
 
@@ -133,9 +133,7 @@ type Proxy struct {
 func (r *Rig) Launch() *Proxy {
 	r.t.Helper()
 	s, err := proxy.Start(r.Config, r.Options)
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	redistest.Must(r.t, err)
 	client := redis.NewClient(&redis.Options{
 		Network: s.Addr().Network(), Addr: s.Addr().String(),
 		Username: r.Config.ClientLogin.User, Password: r.Config.ForClients().Password, TLSConfig: r.TLS,
@@ -244,9 +242,7 @@ func Quiet(string, int64, int64) {}
 // Must runs an operator's job, and fails the test if it fails.
 func (p *Proxy) Must(job func(*mover.Mover) error) {
 	p.rig.t.Helper()
-	if err := p.Pool().Operate(job); err != nil {
-		p.rig.t.Fatal(err)
-	}
+	redistest.Must(p.rig.t, p.Pool().Operate(job))
 }
 
 // Add starts one more node and adds it to the pool.
@@ -254,56 +250,78 @@ func (p *Proxy) Add(args ...string) *redistest.Server {
 	p.rig.t.Helper()
 	r := p.rig
 	s := redistest.Start(r.t, args...)
-	n := store.Node{Name: Name(len(r.Nodes)), Addr: s.Addr, Weight: 1}
 	r.Nodes = append(r.Nodes, s)
-	p.Must(func(m *mover.Mover) error { return m.Add(r.t.Context(), n, mover.AddOptions{}) })
+	redistest.Must(r.t, p.Readd(len(r.Nodes)-1))
 	return s
 }
 
-// Readd brings back node i after a drain, or calls its drain off.
+// Readd adds node i to the pool, which brings it back after a drain, or calls its drain off.
 func (p *Proxy) Readd(i int) error {
 	n := store.Node{Name: Name(i), Addr: p.rig.Nodes[i].Addr, Weight: 1}
 	return p.Pool().Operate(func(m *mover.Mover) error { return m.Add(p.rig.t.Context(), n, mover.AddOptions{}) })
 }
 
-// Drain drains node i.
-func (p *Proxy) Drain(i int, o mover.MoveOptions) (report mover.MoveReport, err error) {
+// operate runs an operator's job that gives a report.
+func operate[Report any](p *Proxy, job func(*mover.Mover) (Report, error)) (report Report, err error) {
 	err = p.Pool().Operate(func(m *mover.Mover) (err error) {
-		report, err = m.Drain(p.rig.t.Context(), Name(i), o, Quiet)
+		report, err = job(m)
 		return err
 	})
 	return report, err
+}
+
+// Drain drains node i.
+func (p *Proxy) Drain(i int, o mover.MoveOptions) (mover.MoveReport, error) {
+	return operate(p, func(m *mover.Mover) (mover.MoveReport, error) { return m.Drain(p.rig.t.Context(), Name(i), o, Quiet) })
 }
 
 // Rebalance levels the nodes.
-func (p *Proxy) Rebalance(o mover.MoveOptions) (report mover.MoveReport, err error) {
-	err = p.Pool().Operate(func(m *mover.Mover) (err error) {
-		report, err = m.Rebalance(p.rig.t.Context(), o, Quiet)
-		return err
-	})
-	return report, err
+func (p *Proxy) Rebalance(o mover.MoveOptions) (mover.MoveReport, error) {
+	return operate(p, func(m *mover.Mover) (mover.MoveReport, error) { return m.Rebalance(p.rig.t.Context(), o, Quiet) })
 }
 
 // Sweep drops dead entries.
-func (p *Proxy) Sweep() (report mover.SweepReport, err error) {
-	err = p.Pool().Operate(func(m *mover.Mover) (err error) {
-		report, err = m.Sweep(p.rig.t.Context(), false, Quiet)
-		return err
-	})
-	return report, err
+func (p *Proxy) Sweep() (mover.SweepReport, error) {
+	return operate(p, func(m *mover.Mover) (mover.SweepReport, error) { return m.Sweep(p.rig.t.Context(), false, Quiet) })
 }
 
 // Check compares the nodes with the directory.
-func (p *Proxy) Check(fix bool) (report mover.CheckReport) {
+func (p *Proxy) Check(fix bool) mover.CheckReport {
 	p.rig.t.Helper()
-	p.Must(func(m *mover.Mover) (err error) {
-		report, err = m.Check(p.rig.t.Context(), fix, Quiet)
-		return err
-	})
+	report, err := operate(p, func(m *mover.Mover) (mover.CheckReport, error) { return m.Check(p.rig.t.Context(), fix, Quiet) })
+	redistest.Must(p.rig.t, err)
 	return report
 }
 
 // Move takes a key's unit to node i.
 func (p *Proxy) Move(key string, i int) error {
 	return p.Pool().Operate(func(m *mover.Mover) error { return m.Move(p.rig.t.Context(), key, Name(i), mover.Consent{}) })
+}
+
+// Transcript is output that may be read while it is being written.
+type Transcript struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (t *Transcript) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.Write(p)
+}
+
+func (t *Transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
+}
+
+// Log returns what the proxies have logged so far.
+func (r *Rig) Log() string { return r.log.String() }
+
+// AwaitLog waits until the log matches a pattern.
+func (r *Rig) AwaitLog(pattern string) {
+	r.t.Helper()
+	wanted := regexp.MustCompile(pattern)
+	redistest.Eventually(r.t, "the log to say "+pattern, func() bool { return wanted.MatchString(r.Log()) })
 }

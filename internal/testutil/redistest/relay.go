@@ -123,7 +123,7 @@ func (r *Relay) accept(listener net.Listener) {
 		if err != nil {
 			return
 		}
-		target, err := net.DialTimeout("tcp", r.target, patience)
+		target, err := net.DialTimeout("tcp", r.target, waitTimeout)
 		if err != nil {
 			client.Close()
 			continue
@@ -176,7 +176,11 @@ func (r *Relay) deliver(l *link, s *stream, to net.Conn, hold *bool) {
 	ready := func() bool { return !*hold && !l.held && (len(s.pending) > 0 || s.ended) }
 	for done := false; !done; {
 		var data []byte
-		r.when(l, ready, func() { data, s.pending, done = s.pending, nil, s.ended || l.cut })
+		r.when(l, ready, func() {
+			data = s.pending
+			s.pending = nil
+			done = s.ended || l.cut
+		})
 		// If the receiver is gone, the other direction ends the link once it has
 		// delivered what that side last sent.
 		_, _ = to.Write(data)

@@ -31,7 +31,7 @@ func (c rawClient) send(command string) rawClient {
 
 func (c rawClient) expect(reply string) rawClient {
 	c.t.Helper()
-	Must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
+	Must(c.t, c.SetReadDeadline(time.Now().Add(waitTimeout)))
 	got := make([]byte, len(reply)+2)
 	if _, err := io.ReadFull(c, got); err != nil || string(got) != reply+"\r\n" {
 		c.t.Fatalf("got %q, %v; want %q", got, err, reply)
@@ -50,7 +50,7 @@ func (c rawClient) expectSilence() rawClient {
 
 func (c rawClient) expectClosed() {
 	c.t.Helper()
-	Must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
+	Must(c.t, c.SetReadDeadline(time.Now().Add(waitTimeout)))
 	if n, err := c.Read(make([]byte, 1)); err == nil || os.IsTimeout(err) {
 		c.t.Fatalf("read %d bytes, %v; want the connection closed", n, err)
 	}

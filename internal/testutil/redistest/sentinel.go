@@ -25,7 +25,7 @@ func StartSentinel(t testing.TB) *Sentinel {
 	return (*CA)(nil).StartSentinel(t)
 }
 
-// StartSentinel is the function of that name, with servers that the CA starts.
+// StartSentinel is like the function StartSentinel, with servers that speak TLS.
 func (ca *CA) StartSentinel(t testing.TB) *Sentinel {
 	t.Helper()
 	ctx := context.Background()

@@ -1,5 +1,5 @@
-// Package redistest gives tests real Redis servers on loopback, and faults to
-// put between them. Everything it starts ends with the test.
+// Package redistest owns the real Redis servers that tests run on loopback, and the faults to put
+// between them. Only tests may import it, and everything it starts ends with the test.
 package redistest
 
 import (
@@ -46,7 +46,7 @@ func start(t testing.TB, p program, args []string) *Server {
 		Protocol:              2,
 		MaxRetries:            -1,
 		DialerRetries:         1,
-		ReadTimeout:           patience,
+		ReadTimeout:           waitTimeout,
 		ContextTimeoutEnabled: true,
 		DisableIdentity:       true,
 	}

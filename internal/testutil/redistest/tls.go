@@ -79,7 +79,8 @@ func sign(t testing.TB, template *x509.Certificate, issuer *tls.Certificate) (c 
 // Config trusts the CA. It shows the given certificate, if any, whoever the other end trusts.
 func (ca *CA) Config(own *Certificate) *tls.Config {
 	c := &tls.Config{RootCAs: x509.NewCertPool()}
-	if c.RootCAs.AddCert(ca.pair.Leaf); own != nil {
+	c.RootCAs.AddCert(ca.pair.Leaf)
+	if own != nil {
 		c.Certificates = []tls.Certificate{own.pair}
 		c.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &own.pair, nil }
 	}

@@ -1,4 +1,4 @@
-// Package twemtest runs the real twemproxy, for tests that compare with it.
+// Package twemtest owns the real twemproxy processes that tests compare with. Only tests may import it.
 package twemtest
 
 import (
@@ -31,17 +31,13 @@ func Start(t testing.TB, conf, lastListen string) *Nutcracker {
 	}
 	dir := t.TempDir()
 	path := filepath.Join(dir, "nutcracker.yml")
-	if err := os.WriteFile(path, []byte(conf), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	redistest.Must(t, os.WriteFile(path, []byte(conf), 0o600))
 	n := &Nutcracker{StatsAddr: redistest.FreeAddr(t)}
 	host, port, _ := net.SplitHostPort(n.StatsAddr)
 	// Debian's build has system paths as the defaults of -o and -p.
 	n.cmd = exec.Command(binary, "-c", path, "-a", host, "-s", port, "-i", "10", "-v", "4", "-o", "/dev/stderr", "-p", filepath.Join(dir, "pid"))
 	n.cmd.Stderr = t.Output()
-	if err := n.cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
+	redistest.Must(t, n.cmd.Start())
 	t.Cleanup(n.Stop)
 	redistest.Eventually(t, "nutcracker to listen", func() bool {
 		conn, err := net.Dial("tcp", lastListen)
@@ -60,14 +56,10 @@ func (n *Nutcracker) Stop() {
 func ReadStats(t testing.TB, addr string) string {
 	t.Helper()
 	conn, err := net.Dial("tcp", addr)
-	if err != nil {
-		t.Fatal(err)
-	}
+	redistest.Must(t, err)
 	defer conn.Close()
 	_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 	text, err := io.ReadAll(conn)
-	if err != nil {
-		t.Fatal(err)
-	}
+	redistest.Must(t, err)
 	return string(text)
 }
