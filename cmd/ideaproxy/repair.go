@@ -110,13 +110,13 @@ To restore a single key, use resolve.`,
 	}
 	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "count the copies, and change nothing")
 	cmd.Flags().BoolVar(&options.Kept, "kept", false, "restore the copies that check lists as kept, too")
-	return operation[mover.AsideReport]{
-		call: func(ctx context.Context, _ []string) (mover.AsideReport, error) { return o.Restore(ctx, options) },
-		show: func(w io.Writer, r mover.AsideReport, _ []string) {
+	return operation[mover.QuarantineReport]{
+		call: func(ctx context.Context, _ []string) (mover.QuarantineReport, error) { return o.Restore(ctx, options) },
+		show: func(w io.Writer, r mover.QuarantineReport, _ []string) {
 			fmt.Fprintf(w, "%s %s.\n", tense(options.DryRun, "Restored", "Would restore up to"), amount(r.Copies, "keys"))
 			showFindings(w, r.Findings)
 		},
-		verify: func(r mover.AsideReport) error { return requireAllNodes(r.Findings) },
+		verify: func(r mover.QuarantineReport) error { return requireAllNodes(r.Findings) },
 	}.bind(cmd, o)
 }
 
@@ -129,12 +129,12 @@ No key that clients can see is touched.`,
 		Example: "  ideaproxy discard --dry-run\n  ideaproxy discard",
 	}
 	dryRun := cmd.Flags().Bool("dry-run", false, "count the copies, and change nothing")
-	return operation[mover.AsideReport]{
-		call: func(ctx context.Context, _ []string) (mover.AsideReport, error) { return o.Discard(ctx, *dryRun) },
-		show: func(w io.Writer, r mover.AsideReport, _ []string) {
+	return operation[mover.QuarantineReport]{
+		call: func(ctx context.Context, _ []string) (mover.QuarantineReport, error) { return o.Discard(ctx, *dryRun) },
+		show: func(w io.Writer, r mover.QuarantineReport, _ []string) {
 			fmt.Fprintf(w, "%s %s.\n", tense(*dryRun, "Deleted", "Would delete"), count(r.Copies, "copy", "copies"))
 			showFindings(w, r.Findings)
 		},
-		verify: func(r mover.AsideReport) error { return requireAllNodes(r.Findings) },
+		verify: func(r mover.QuarantineReport) error { return requireAllNodes(r.Findings) },
 	}.bind(cmd, o)
 }

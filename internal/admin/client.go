@@ -72,13 +72,13 @@ func (c Client) Check(ctx context.Context, fix bool) (mover.CheckReport, error) 
 }
 
 // Restore serves again the copies that were set aside.
-func (c Client) Restore(ctx context.Context, o mover.RestoreOptions) (mover.AsideReport, error) {
-	return runJob[mover.AsideReport](ctx, c, "/v1/restore", url.Values{}, restoreRequest{o})
+func (c Client) Restore(ctx context.Context, o mover.RestoreOptions) (mover.QuarantineReport, error) {
+	return runJob[mover.QuarantineReport](ctx, c, "/v1/restore", url.Values{}, restoreRequest{o})
 }
 
 // Discard deletes the copies that were set aside.
-func (c Client) Discard(ctx context.Context, dryRun bool) (mover.AsideReport, error) {
-	return runJob[mover.AsideReport](ctx, c, "/v1/discard", url.Values{}, dryRunRequest{dryRun})
+func (c Client) Discard(ctx context.Context, dryRun bool) (mover.QuarantineReport, error) {
+	return runJob[mover.QuarantineReport](ctx, c, "/v1/discard", url.Values{}, dryRunRequest{dryRun})
 }
 
 // Move takes a key to a node, and returns where the key then lives.

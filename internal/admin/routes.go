@@ -81,7 +81,7 @@ func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error
 	return j.mover.Check(ctx, r.Fix, j.progress)
 }
 
-func restore(ctx context.Context, j job, r restoreRequest) (mover.AsideReport, error) {
+func restore(ctx context.Context, j job, r restoreRequest) (mover.QuarantineReport, error) {
 	return j.mover.Restore(ctx, r.RestoreOptions, j.progress)
 }
 

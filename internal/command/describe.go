@@ -91,21 +91,21 @@ type keySpec struct {
 }
 
 func parseKeySpec(entry resp.Value) (k keySpec, ok bool) {
-	begin, find := Field(entry, "begin_search"), Field(entry, "find_keys")
-	number := func(part resp.Value, name string) int { return int(Field(Field(part, "spec"), name).Int) }
+	begin, find := entry.Field("begin_search"), entry.Field("find_keys")
+	number := func(part resp.Value, name string) int { return int(part.Field("spec").Field(name).Int) }
 	k = keySpec{
-		counted: string(Field(find, "type").Text) == "keynum", step: number(find, "keystep"),
+		counted: string(find.Field("type").Text) == "keynum", step: number(find, "keystep"),
 		countAt: number(find, "keynumidx"), firstKey: number(find, "firstkey"),
 		lastKey: number(find, "lastkey"), limit: number(find, "limit"),
 	}
-	switch string(Field(begin, "type").Text) {
+	switch string(begin.Field("type").Text) {
 	case "index":
 		k.start = number(begin, "index")
 	case "keyword":
 		k.start = number(begin, "startfrom")
-		k.keyword = slices.Clone(Field(Field(begin, "spec"), "keyword").Text)
+		k.keyword = slices.Clone(begin.Field("spec").Field("keyword").Text)
 	}
-	flags := Field(entry, "flags")
+	flags := entry.Field("flags")
 	return k, k.start > 0 && k.step > 0 && k.countAt >= 0 && k.firstKey >= 0 && !contains(flags, "incomplete") && !contains(flags, "not_key")
 }
 
@@ -133,16 +133,6 @@ func (k keySpec) find(dst, args [][]byte) [][]byte {
 		dst = append(dst, rest[i])
 	}
 	return dst
-}
-
-// Field returns the value of a name in a map that describes a command or a function.
-func Field(pairs resp.Value, name string) resp.Value {
-	for i := 0; i+1 < len(pairs.Elems); i += 2 {
-		if string(pairs.Elems[i].Text) == name {
-			return pairs.Elems[i+1]
-		}
-	}
-	return resp.Value{}
 }
 
 func contains(list resp.Value, word string) bool {

@@ -138,27 +138,27 @@ func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress report.Progress
 
 //nolint:revive // Each alias is documented where its target is declared.
 type (
-	Options        = env.Options
-	Tuning         = env.Tuning
-	Step           = env.Step
-	Kind           = report.Kind
-	Finding        = report.Finding
-	Findings       = report.Findings
-	Progress       = report.Progress
-	Moving         = report.Moving
-	Counters       = report.Counters
-	Consent        = protocol.Consent
-	AddOptions     = membership.AddOptions
-	MoveOptions    = rebalance.Options
-	MoveReport     = rebalance.Report
-	GatherRequest  = gather.Request
-	GatherRefusal  = gather.Refusal
-	SweepReport    = sweep.Report
-	CheckReport    = check.Report
-	RestoreOptions = quarantine.RestoreOptions
-	AsideReport    = quarantine.Report
-	AdoptReport    = adopt.Report
-	Ring           = adopt.Ring
+	Options          = env.Options
+	Tuning           = env.Tuning
+	Step             = env.Step
+	Kind             = report.Kind
+	Finding          = report.Finding
+	Findings         = report.Findings
+	Progress         = report.Progress
+	Moving           = report.Moving
+	Counters         = report.Counters
+	Consent          = protocol.Consent
+	AddOptions       = membership.AddOptions
+	MoveOptions      = rebalance.Options
+	MoveReport       = rebalance.Report
+	GatherRequest    = gather.Request
+	GatherRefusal    = gather.Refusal
+	SweepReport      = sweep.Report
+	CheckReport      = check.Report
+	RestoreOptions   = quarantine.RestoreOptions
+	QuarantineReport = quarantine.Report
+	AdoptReport      = adopt.Report
+	Ring             = adopt.Ring
 )
 
 //nolint:revive // Aliases of constants, a line for each family.

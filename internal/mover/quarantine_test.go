@@ -32,7 +32,7 @@ func restartFromBeforeARebalance(t *testing.T) (rig *proxytest.Rig, p *proxytest
 	return rig, p, moved
 }
 
-func restore(t *testing.T, p *proxytest.Proxy, o mover.RestoreOptions) (report mover.AsideReport) {
+func restore(t *testing.T, p *proxytest.Proxy, o mover.RestoreOptions) (report mover.QuarantineReport) {
 	t.Helper()
 	p.Must(func(m *mover.Mover) (err error) {
 		report, err = m.Restore(t.Context(), o, proxytest.Quiet)

@@ -7,11 +7,14 @@ package proxy
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"net"
 	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
@@ -21,6 +24,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/listener"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/script"
+	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
 // shutdownGrace is how long Close waits for commands in flight.
@@ -113,4 +117,91 @@ func (s *Server) Close() {
 		s.running.Wait()
 		s.Pool().Close()
 	})
+}
+
+// Admit gives a new client's socket to a loop, or says why it is turned away.
+func (s *Server) Admit(fd int, addr, localAddr string) error {
+	id := s.lastID.Add(1)
+	if err := s.CheckFD(fd); err != nil {
+		return err
+	}
+	cfg := &s.Pool().Config
+	if n := s.totals.Connected.Add(1); cfg.ClientConnections > 0 && n > int64(cfg.ClientConnections) {
+		s.totals.Connected.Add(-1)
+		return listener.ErrFull
+	}
+	session := client.Session{ID: id, Addr: addr, LocalAddr: localAddr, LoggedIn: cfg.ForClients().Password == ""}
+	l := s.loops[(id-1)%int64(len(s.loops))]
+	l.events.Post(func() { l.clients.Add(session, fd) })
+	return nil
+}
+
+// CheckFD says why a client may not keep a descriptor, or is nil. The highest
+// numbers are a reserve for the nodes, the directory and the operator. The
+// system always gives out the lowest free one, so nothing needs counting, and
+// the reserve holds for every pool of the process.
+func (s *Server) CheckFD(fd int) error {
+	var files unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &files); err != nil {
+		return nil
+	}
+	p := s.Pool()
+	limit := int(min(files.Cur, math.MaxInt32))
+	perNode := len(s.loops) + 4 // and those of the link and the mover
+	if p.Config.NodeTLS != nil {
+		perNode += 2 * len(s.loops) // for the bridges
+	}
+	reserve := min(max(limit/4, 64+perNode*len(p.View().Nodes)), limit/2)
+	if fd < limit-reserve {
+		return nil
+	}
+	return fmt.Errorf("the process may open %d files, and keeps the last %d from clients; raise `ulimit -n` or LimitNOFILE", limit, reserve)
+}
+
+// Stats adds up what each loop has counted by itself.
+func (s *Server) Stats() stats.Snapshot {
+	total := stats.Snapshot{ClientConnections: s.ClientCount(), TotalClients: s.lastID.Load()}
+	for _, h := range s.Pool().Histories() {
+		total.Nodes = append(total.Nodes, stats.Node{Name: h.Name, EjectedAt: h.EjectedAt})
+		total.ServerEjects += h.Ejections
+	}
+	s.onEachLoop(func(l *loop) {
+		total.Add(l.counters)
+		total.Buffered += int64(l.events.Buffers.Used())
+		l.backends.AddQueues(&total)
+	})
+	return total
+}
+
+// Keys merges what each loop has sampled. It waits for no node and no directory.
+func (s *Server) Keys() stats.Keys {
+	ranking := stats.NewRanking()
+	s.onEachLoop(func(l *loop) { ranking.Add(&l.counters.Keys, l.events.Now, l.router.Known) })
+	return ranking.Top()
+}
+
+// ClientCount is the number of clients connected now.
+func (s *Server) ClientCount() int64 { return s.totals.Connected.Load() }
+
+// EachClient runs f for every client, on that client's loop.
+func (s *Server) EachClient(f func(*client.Client)) {
+	s.onEachLoop(func(l *loop) {
+		for c := range l.clients.All() {
+			f(c)
+		}
+	})
+}
+
+// onEachLoop runs f on one loop after another, and waits for it. No loop may call it.
+func (s *Server) onEachLoop(f func(*loop)) {
+	for _, l := range s.loops {
+		done := make(chan struct{})
+		posted := l.events.Post(func() {
+			f(l)
+			close(done)
+		})
+		if posted {
+			<-done
+		}
+	}
 }
