@@ -82,6 +82,14 @@ func (p *Parser) Parse(buf []byte, cmd *Command) (int, error) {
 
 // number reads a canonical decimal and its CRLF at buf[i:].
 func number(buf []byte, i int) (n int64, next int, ok bool) {
+	if i+3 < len(buf) && buf[i]-'1' <= 8 { // nearly all have one digit or two, and are read without a loop
+		b := buf[i : i+4]
+		if b[1] == '\r' && b[2] == '\n' {
+			return int64(b[0] - '0'), i + 3, true
+		} else if b[1]-'0' <= 9 && b[2] == '\r' && b[3] == '\n' {
+			return int64(10*(b[0]-'0') + b[1] - '0'), i + 4, true
+		}
+	}
 	negative := i < len(buf) && buf[i] == '-'
 	if negative {
 		i++

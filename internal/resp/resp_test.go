@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 )
@@ -158,4 +159,21 @@ func TestAnErrorStaysOneLine(t *testing.T) {
 	if got := string(AppendError(nil, "ERR a\r\n+OK")); got != "-ERR a  +OK\r\n" {
 		t.Errorf("%q", got)
 	}
+}
+
+func TestNumberAgreesWithStrconvOnEveryShortLine(t *testing.T) {
+	const alphabet = "-019:\r\n"
+	var try func(line string)
+	try = func(line string) {
+		digits, _, ended := strings.Cut(line, "\r\n")
+		want, err := strconv.ParseInt(digits, 10, 64)
+		valid := ended && err == nil && strconv.FormatInt(want, 10) == digits
+		if got, next, ok := number([]byte(line), 0); ok != valid || ok && (got != want || next != len(digits)+2) {
+			t.Fatalf("%q: got %d, %d, %v", line, got, next, ok)
+		}
+		for i := 0; len(line) < 6 && i < len(alphabet); i++ {
+			try(line + alphabet[i:i+1])
+		}
+	}
+	try("")
 }
