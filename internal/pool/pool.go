@@ -1,6 +1,6 @@
 // Package pool is one proxy's part in a pool, apart from its clients. It owns the View, which is all that
 // the proxy knows of the directory and the nodes, and the goroutines that keep it true. Event loops read
-// the View, and never wait on it. The package may not touch a client or a loop's connection, and it
+// the View, and never wait on it. The package must not touch a client or a loop's connection, and it
 // changes the place of a key only by asking the mover.
 package pool
 

@@ -53,7 +53,7 @@ func (d *dispatcher) Serve(c *client.Client) {
 			if h.Kind != hold.Refused {
 				d.counters.ForwardError++
 			}
-			c.ReplyError(d.transactions.Failed(c, cmd, h.Error))
+			c.ReplyError(d.transactions.Abort(c, cmd, h.Error))
 		}
 	}
 }
@@ -111,8 +111,8 @@ func (d *dispatcher) sample(c *client.Client, cmd *client.Command, due bool, inF
 	}
 }
 
-// Closed frees whatever is kept for a client that has gone.
-func (d *dispatcher) Closed(c *client.Client) {
+// Forget frees whatever is kept for a client that has gone.
+func (d *dispatcher) Forget(c *client.Client) {
 	d.backends.Discard(&c.Replies)
 	d.reset(c)
 }

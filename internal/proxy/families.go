@@ -28,7 +28,7 @@ type families struct {
 	onClose  []func() // when the loop ends
 }
 
-// setUp makes a loop's families. It is the only place outside its own package that names a new one.
+// setUp makes a loop's families. A new family is added here, and nowhere else in the loop.
 func (d *dispatcher) setUp(s *Server, l *loop) {
 	commands := catalog.New(l.events, l.backends, &s.reviser)
 	scripts := script.New(l.backends, &s.scripts)
@@ -50,14 +50,14 @@ func (d *dispatcher) setUp(s *Server, l *loop) {
 			command.SplitSet:    splits.Serve,
 			command.SplitCount:  splits.Serve,
 			command.Local:       locals.Serve,
-			command.WholePool:   wholepool.New(scripts).Serve,
+			command.WholePool:   wholepool.Handler(&s.scripts),
 			command.Transaction: transactions.Serve,
 			command.Subscribe:   subscribers.Serve,
 		},
 		onReset:  []func(*client.Client){transactions.Reset, subscribers.Reset},
 		onChange: []func(*pool.Change) func() bool{transactions.Changed, blockers.Changed, subscribers.Changed},
 		onTick:   []func(){subscribers.Tick, commands.Tick},
-		onTrim:   []func(){splits.Trim, d.trim},
+		onTrim:   []func(){splits.Trim, transactions.Trim, d.trim},
 		onClose:  []func(){subscribers.Close},
 	}
 }

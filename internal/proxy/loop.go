@@ -112,6 +112,7 @@ func (l *loop) tick() {
 // trim gives back the memory of a burst.
 func (l *loop) trim() {
 	l.clients.Trim()
+	l.backends.Trim()
 	l.router.Trim()
 	runHooks(l.dispatcher.onTrim)
 	freed := l.events.Buffers.Trim()
@@ -123,11 +124,9 @@ func (l *loop) trim() {
 	}
 }
 
-// Usage is for the budget's review.
+// Usage and Pace let a review of the budget see the clients, and pause the nodes.
 func (l *loop) Usage() iter.Seq[flow.Usage] { return l.clients.Usage(l.backends.Arriving()) }
-
-// Pace is for the budget's review.
-func (l *loop) Pace(on bool) time.Duration { return l.backends.Pace(on) }
+func (l *loop) Pace(on bool) time.Duration  { return l.backends.Pace(on) }
 
 func (l *loop) beginShutdown() {
 	l.deadline = l.events.Now + shutdownGrace

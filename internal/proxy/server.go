@@ -1,5 +1,5 @@
 // Package proxy is the data path. It owns the event loops, and drives the packages below it, which each do one job.
-// It may not reach into their state, and it may not serve a command: that is for the families in families.go.
+// It must not reach into their state, and it must not serve a command: that is for the families in families.go.
 //
 // A loop never waits. A command that cannot go yet stays in its client's buffer, holding nothing, and is routed afresh later.
 package proxy
@@ -166,9 +166,9 @@ func (s *Server) Stats() stats.Snapshot {
 		total.ServerEjects += h.Ejections
 	}
 	s.onEachLoop(func(l *loop) {
+		l.backends.CountQueues()
 		total.Add(l.counters)
 		total.Buffered += int64(l.events.Buffers.Used())
-		l.backends.AddQueues(&total)
 	})
 	return total
 }

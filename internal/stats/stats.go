@@ -1,10 +1,9 @@
 // Package stats owns what the data path counts: commands, nodes' traffic, latencies, and the hottest and biggest keys.
-// Each event loop counts by itself, without locks, and a snapshot adds them up. It may not touch what it counts.
+// Each event loop counts by itself, without locks, and a snapshot adds them up. It must not touch what it counts.
 package stats
 
 import (
 	"math/bits"
-	"slices"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
@@ -87,12 +86,12 @@ func (c *Counters) Node(name string) *Node {
 	return c.nodes[name]
 }
 
-// Node returns the snapshot's node of that name, or nil.
-func (s *Snapshot) Node(name string) *Node {
-	if i := slices.IndexFunc(s.Nodes, func(n Node) bool { return n.Name == name }); i >= 0 {
-		return &s.Nodes[i]
+// ClearQueues sets the nodes' queues to zero, for them to be counted afresh.
+func (c *Counters) ClearQueues() {
+	for _, n := range c.nodes {
+		n.InQueue, n.InQueueBytes = 0, 0
+		n.OutQueue, n.OutQueueBytes = 0, 0
 	}
-	return nil
 }
 
 // Add adds one loop's counters. It takes those of the nodes that the snapshot lists, and keeps Commands in the table's order.
@@ -135,6 +134,10 @@ func (n *Node) add(o *Node) {
 	n.RequestBytes += o.RequestBytes
 	n.Responses += o.Responses
 	n.ResponseBytes += o.ResponseBytes
+	n.InQueue += o.InQueue
+	n.InQueueBytes += o.InQueueBytes
+	n.OutQueue += o.OutQueue
+	n.OutQueueBytes += o.OutQueueBytes
 	n.Errors += o.Errors
 	n.Latency.add(&o.Latency)
 }

@@ -1,5 +1,5 @@
 // Package statsport is twemproxy's stats port, so that the exporters written for it keep working.
-// It owns that report's format. It is given its figures, and may not touch the proxy.
+// It owns that report's format. It is given its figures, and must not touch the proxy.
 package statsport
 
 import (

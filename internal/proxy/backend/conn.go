@@ -51,9 +51,9 @@ type Conn struct {
 	retired  bool // out of the view; it closes when its replies are in
 	closed   bool // for good
 
-	lending           // of a shared connection
-	loan              // of a private one
-	listener Listener // of a feed
+	lending               // of a shared connection
+	loan                  // of a private one
+	subscriber Subscriber // of a feed
 }
 
 // Node is the node at the other end, as the latest view that had it.
@@ -96,11 +96,11 @@ func (c *Conn) Connect() {
 	c.dialing = true
 	p, layout, k := s.pool, s.view.Layout, c.node.Link
 	dial := func() (link.Socket, error) { return p.Connect(layout, k) }
-	if c.listener != nil {
+	if c.subscriber != nil {
 		dial = k.Listen
 	}
 	// The reserve of descriptors is not for what a client has only now asked for.
-	optional := c.lender != nil || c.listener != nil && !c.listener.HasTopics()
+	optional := c.lender != nil || c.subscriber != nil && !c.subscriber.HasTopics()
 	go func() {
 		socket, err := dial()
 		if err == nil && optional {
@@ -140,8 +140,8 @@ func (c *Conn) open(socket link.Socket) error {
 	}
 	c.stats.Connections++
 	c.stats.TotalConnections++
-	if c.listener != nil {
-		c.listener.Connected(c, sameServer)
+	if c.subscriber != nil {
+		c.subscriber.Connected(c, sameServer)
 	}
 	return nil
 }
@@ -202,7 +202,7 @@ func (c *Conn) disconnect(message string) {
 	c.noTouch = false
 	c.fault = nil
 	c.paused = false
-	if !c.pending.empty() && c.listener == nil {
+	if !c.pending.empty() && c.subscriber == nil {
 		c.node.Link.Abandon(c.identity)
 	}
 	failure := resp.AppendError(nil, message+"; the command may or may not have run")

@@ -53,11 +53,11 @@ func (c *Conn) receive() error {
 		c.stats.Responses++
 		c.stats.ResponseBytes += int64(size)
 		switch data := in.Bytes()[:size]; {
-		case c.listener != nil && isMessage(data):
-			c.listener.Message(data)
+		case c.subscriber != nil && isMessage(data):
+			c.subscriber.Message(data)
 		case c.pending.empty():
 			return fmt.Errorf("it sent a reply to no command: %.100q", data)
-		case c.pending.first().Skip > 0 && (c.listener == nil || !resp.IsError(data)): // one error stands for all of a SUBSCRIBE's confirmations
+		case c.pending.first().Skip > 0 && (c.subscriber == nil || !resp.IsError(data)): // one error stands for all of a SUBSCRIBE's confirmations
 			c.pending.first().Skip--
 		case size > buffer.Huge && q != nil:
 			c.answer(data).Slot.FillBlock(buffers.Cut(in, size))
@@ -94,8 +94,8 @@ func (c *Conn) answer(reply []byte) Recipient {
 	return c.pending.pop()
 }
 
-// Listener owns a feed: a connection that only subscribes. It calls the feed's Connect, Expire and Close itself.
-type Listener interface {
+// Subscriber owns a feed: a connection that only subscribes. It calls the feed's Connect, Expire and Close itself.
+type Subscriber interface {
 	// Connected is called for each new socket. sameServer says that the node has run on since the last one was lost.
 	Connected(feed *Conn, sameServer bool)
 	// Message is given each published message, which it may change.
@@ -104,7 +104,9 @@ type Listener interface {
 }
 
 // NewFeed returns a feed that has no node yet. Its traffic is not counted.
-func (s *Set) NewFeed(l Listener) *Conn { return &Conn{set: s, stats: &stats.Node{}, listener: l} }
+func (s *Set) NewFeed(owner Subscriber) *Conn {
+	return &Conn{set: s, stats: &stats.Node{}, subscriber: owner}
+}
 
 // SetNode tells a feed its node, as a newer view has it.
 func (c *Conn) SetNode(n *pool.Node) { c.node = n }

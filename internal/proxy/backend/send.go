@@ -98,9 +98,6 @@ func (c *Conn) flush() {
 	c.loseIf(err)
 }
 
-// keptPending is the most entries that an empty queue keeps room for.
-const keptPending = 1 << 16
-
 // Recipient says who gets the reply to a frame: a client's Slot, or else Func.
 type Recipient struct {
 	Slot *reply.Slot
@@ -148,9 +145,6 @@ func (q *pendingQueue) pop() Recipient {
 	q.start++
 	if q.empty() {
 		*q = pendingQueue{entries: q.entries[:0]}
-		if cap(q.entries) > keptPending {
-			q.entries = nil
-		}
 	}
 	return r
 }

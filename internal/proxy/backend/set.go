@@ -1,5 +1,5 @@
 // Package backend owns one event loop's connections to the nodes, and the commands in flight on them.
-// It may not know of a client or a key: it sends frames, and gives each reply to whoever asked for it.
+// It must not know of a client or a key: it sends frames, and gives each reply to whoever asked for it.
 //
 // A command is written only to a live connection, and fails with it. None is
 // kept for the next connection, since by then its unit may have moved.
@@ -31,7 +31,7 @@ type Set struct {
 	unflushed []*Conn
 }
 
-// NewSet returns a set with no connections. checkFD says why a client's wish may not take a descriptor, or returns nil.
+// NewSet returns a set with no connections. checkFD says why a connection for one client must not keep its descriptor, or returns nil.
 func NewSet(loop *event.Loop, p *pool.Pool, counters *stats.Counters, checkFD func(fd int) error) *Set {
 	return &Set{loop: loop, counters: counters, checkFD: checkFD, pool: p, view: p.View()}
 }
@@ -114,6 +114,15 @@ func (s *Set) Tick() {
 	s.all = slices.DeleteFunc(s.all, func(c *Conn) bool { return c.closed })
 }
 
+// Trim gives back the memory of a burst of commands.
+func (s *Set) Trim() {
+	for _, c := range s.all {
+		if c.pending.empty() {
+			c.pending = pendingQueue{}
+		}
+	}
+}
+
 // Busy reports whether any command is in flight.
 func (s *Set) Busy() bool {
 	return slices.ContainsFunc(s.all, func(c *Conn) bool { return !c.pending.empty() })
@@ -187,12 +196,11 @@ func (s *Set) Pace(on bool) (longest time.Duration) {
 	return longest
 }
 
-// AddQueues adds the commands in flight to a snapshot's nodes.
-func (s *Set) AddQueues(snapshot *stats.Snapshot) {
+// CountQueues brings the nodes' counts of commands in flight up to date. That is too dear to do for each command.
+func (s *Set) CountQueues() {
+	s.counters.ClearQueues()
 	for _, c := range s.all {
-		if n := snapshot.Node(c.node.Name); n != nil {
-			c.pending.addTo(n, c.out.Len())
-		}
+		c.pending.addTo(c.stats, c.out.Len())
 	}
 }
 

@@ -1,5 +1,5 @@
 // Package blocking serves the commands that wait on a node: BLPOP, XREAD BLOCK and the like. It owns
-// what each has to remember while it waits. It may not touch a connection that other clients share.
+// what each has to remember while it waits. It must not touch a connection that other clients share.
 //
 // A blocked command stays in its client's input until it is answered.
 // So when a move interrupts it, it is simply dispatched again.
@@ -74,8 +74,8 @@ func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
 	}
 	w.conn.Block(cmd.Frame, func(reply []byte) { w.answered(c, reply) })
 	c.Abortable(w.conn.Interrupt)
-	f.router.Sent(c)
-	return hold.ForNode
+	f.router.EndGather(c)
+	return hold.Blocked
 }
 
 func (f *Family) waiterOf(c *client.Client) *waiter {

@@ -1,5 +1,5 @@
 // Package catalog says which command a request is, for one event loop. It owns what the nodes have said
-// of commands beyond the table: those of modules and of newer servers. It may not serve a command.
+// of commands beyond the table: those of modules and of newer servers. It must not serve a command.
 package catalog
 
 import (

@@ -1,5 +1,5 @@
 // Package client owns one event loop's clients: their sockets and input, what each is waiting for, and when it is closed.
-// It may not know of a node, or of what any command means. It hands commands out in order, and takes replies back.
+// It must not know of a node, or of what any command means. It hands commands out in order, and takes replies back.
 package client
 
 import (
@@ -37,9 +37,8 @@ type Session struct {
 	// Each of these is written by one family of commands, and may be read by any.
 	Blocked                           bool
 	InMulti                           bool
-	Queued                            int32 // commands of its transaction
+	MultiCount                        int32 // commands of its transaction
 	Channels, Patterns, ShardChannels int32
-	Prefetched                        int32 // commands ahead whose cache entries have been read
 }
 
 // Subscribed reports whether the client has any subscription.
@@ -51,7 +50,8 @@ func (s *Session) OnlySubscribes() bool { return s.Subscribed() && s.Protocol ==
 // Client is one connection.
 type Client struct {
 	Session
-	Replies reply.Queue
+	Replies    reply.Queue
+	Prefetched int32 // for the router: the commands ahead whose cache entries it has read
 
 	set    *Set
 	socket event.Socket
@@ -135,7 +135,7 @@ func (c *Client) close() {
 		s.counters.ClientErr++
 	}
 	s.totals.Connected.Add(-1)
-	s.server.Closed(c)
+	s.server.Forget(c)
 	c.front.finish()
 	c.work.stop()
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-// Handler serves one family of commands. It sends or answers cmd and returns nil, or else says why it cannot, having
-// done neither. A command that has waited is given to it afresh, so it must keep nothing that may have gone stale.
+// Handler serves one family of commands. It sends or answers cmd and returns nil, or else says why it must wait
+// or fail; see package hold. A command that has waited is given to it afresh, so it must keep nothing that may have gone stale.
 type Handler func(c *Client, cmd *Command) *hold.Reason
 
 // Command is the command being dispatched. A loop has one, so its slices last only until the Handler returns.
@@ -131,7 +131,7 @@ func (c *Client) ExpectValues(values int) *reply.Slot {
 // ExpectsLarge reports whether the client's recent values were large.
 func (c *Client) ExpectsLarge() bool { return c.window.Guess() >= reply.Large }
 
-// Answered is for the client's reply.Queue.
+// Answered counts a node's reply, and gives its room in the window back.
 func (c *Client) Answered(t *reply.Ticket, data []byte) {
 	c.set.counters.Answered(t.Spec, c.Now()-t.Began, data)
 	c.window.Credit(t.Charge, len(data), c.wait.state != running)

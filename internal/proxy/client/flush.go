@@ -11,7 +11,7 @@ const lingerFor = time.Second
 
 var replyNoRoom = resp.AppendError(nil, "ERR the proxy's buffers are full; see --max-buffer-mib")
 
-// Send is for the client's reply.Queue.
+// Send writes what the socket takes of data now.
 func (c *Client) Send(data []byte) (int, error) { return c.socket.Send(data) }
 
 // flush writes the replies that are ready, and then decides whether the client is still read, or is finished.
@@ -58,7 +58,7 @@ func (c *Client) linger() {
 	c.sleep(lingering, lingerFor)
 }
 
-// IsReading is for a review of the budget.
+// IsReading tries a write, and reports whether the socket took any of it.
 func (c *Client) IsReading() bool {
 	c.Touch()
 	return c.Replies.Flush() == nil && c.Replies.Usage().LastWrite == c.Now()

@@ -19,8 +19,8 @@ import (
 type Server interface {
 	// Serve dispatches a client's commands for as long as Client.Next has one.
 	Serve(*Client)
-	// Closed frees whatever is kept for a client that has gone.
-	Closed(*Client)
+	// Forget frees whatever is kept for a client that has gone.
+	Forget(*Client)
 }
 
 // Totals are counted over all the loops of a server.

@@ -84,7 +84,7 @@ func (c *Client) Wait(h *hold.Reason) bool {
 		w.state = lookingUp
 	case hold.Work:
 		w.state = working
-	case hold.Node:
+	case hold.Blocking:
 		w.state = blocked
 	}
 	return true

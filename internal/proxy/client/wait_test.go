@@ -52,7 +52,7 @@ func TestEachHoldEndsOnlyByItsOwnEvent(t *testing.T) {
 		"room":    {hold: hold.ForRoom, byTime: true},
 		"look-up": {hold: hold.ForLookup},
 		"work":    {hold: hold.ForWork},
-		"node":    {hold: hold.ForNode},
+		"node":    {hold: hold.Blocked},
 	} {
 		c, loop := withInput(t, "first\r\nsecond\r\n")
 		next(c)

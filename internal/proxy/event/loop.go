@@ -1,4 +1,4 @@
-// Package event owns one loop's sockets, its clock and its mailbox. It moves bytes, and may not know what they mean.
+// Package event owns one loop's sockets, its clock and its mailbox. It moves bytes, and must not know what they mean.
 // Everything in it belongs to the loop's goroutine, except Loop.Post.
 package event
 

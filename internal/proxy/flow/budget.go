@@ -132,18 +132,18 @@ type Loop interface {
 
 // findings are what a loop saw at its last review.
 type findings struct {
-	stalled int // bytes of replies, of clients who are not reading
-	overrun int // bytes, of other clients whose queued replies have overrun their windows
+	stalled   int // bytes of replies, of clients who are not reading
+	overdrawn int // bytes, of other clients whose queued replies have overrun their windows
 	// The worst rank among the stalled clients, and among all.
 	worstStalled, worst float64
 }
 
 // suspect is a client that could be closed for room.
 type suspect struct {
-	client           Client
-	bytes            int
-	rank             float64
-	stalled, overrun bool
+	client             Client
+	bytes              int
+	rank               float64
+	stalled, overdrawn bool
 }
 
 // NextReview says when Review wants to run again, if it does.
@@ -179,8 +179,8 @@ func (a *Account) Review(now time.Duration, l Loop) {
 	_, own.worst = a.shed(all, int(b.used.Load())-b.limit, others.worst, "holds the most")
 	b.findings[a] = own
 
-	a.unpaced = a.unpaced && slices.ContainsFunc(all, func(s suspect) bool { return s.overrun && !s.client.Closed() })
-	short := own.overrun > 0 && own.overrun+others.overrun+own.stalled+others.stalled > b.limit/stalledShare
+	a.unpaced = a.unpaced && slices.ContainsFunc(all, func(s suspect) bool { return s.overdrawn && !s.client.Closed() })
+	short := own.overdrawn > 0 && own.overdrawn+others.overdrawn+own.stalled+others.stalled > b.limit/stalledShare
 	if l.Pace(short && !a.unpaced) > maxPause {
 		a.unpaced = true
 	}
@@ -190,7 +190,7 @@ func (b *Budget) findingsBeside(a *Account) (sum findings) {
 	for other, f := range b.findings {
 		if other != a {
 			sum.stalled += f.stalled
-			sum.overrun += f.overrun
+			sum.overdrawn += f.overdrawn
 			sum.worstStalled = max(sum.worstStalled, f.worstStalled)
 			sum.worst = max(sum.worst, f.worst)
 		}
@@ -208,13 +208,13 @@ func (a *Account) suspects(now time.Duration, l Loop) (stalled, all []suspect, f
 		if bytes < leastShed {
 			continue
 		}
-		all = append(all, suspect{client: u.Client, bytes: bytes, rank: float64(bytes), overrun: u.Queued > windowBytes})
+		all = append(all, suspect{client: u.Client, bytes: bytes, rank: float64(bytes), overdrawn: u.Queued > windowBytes})
 		// Input is not held against a client that is not reading: many write a whole pipeline first.
 		if waited := a.stalledFor(u, now, allowed); waited > 0 {
 			stalled = append(stalled, suspect{client: u.Client, bytes: u.Replies, rank: float64(u.Replies) * waited.Seconds(), stalled: true})
 			f.stalled += u.Replies
 		} else if u.Queued > windowBytes {
-			f.overrun += u.Queued
+			f.overdrawn += u.Queued
 		}
 	}
 	return stalled, all, f

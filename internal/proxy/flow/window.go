@@ -1,5 +1,5 @@
 // Package flow is flow control: it owns each client's window, and the process's budget of memory.
-// It works on numbers alone, and may not touch a socket, a command or a reply.
+// It works on numbers alone, and must not touch a socket, a command or a reply.
 //
 // A node's replies to all clients come down one connection, which must be read whether or not
 // those clients read. So the only way to hold back a client's replies is not to send its commands.

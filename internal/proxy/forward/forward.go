@@ -1,5 +1,5 @@
 // Package forward serves the commands that go whole to one node, which is nearly all of them.
-// It owns no state, and may not look at a reply, except to hide the pool's seal.
+// It owns no state, and must not look at a reply, except to hide the pool's seal.
 package forward
 
 import (

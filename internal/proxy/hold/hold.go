@@ -2,6 +2,7 @@
 //
 // Whatever dispatches a command returns nil if it has sent or answered it. Otherwise it returns a
 // Reason, and has sent nothing: the command stays in its client's buffer, to fail or be dispatched afresh.
+// Only Blocked is returned for a command that was sent: it stays in the buffer too, in case it must be sent again.
 package hold
 
 import (
@@ -23,15 +24,15 @@ type Kind uint8
 
 // The kinds of Reason.
 const (
-	Refused Kind = iota // nothing: the command is wrong, and fails now
-	Failed              // nothing: the pool cannot serve it, and it fails now
-	Pool                // a node or the directory becoming usable, within the pool's timeout
-	Move                // the end of a move
-	Room                // a node reading its backlog; the node's own timeout bounds that
-	Replies             // the replies to the client's earlier commands
-	Lookup              // the directory's answer
-	Work                // work off the loop
-	Node                // the reply to a blocking command
+	Refused  Kind = iota // nothing: the command is wrong, and fails now
+	Failed               // nothing: the pool cannot serve it, and it fails now
+	Pool                 // a node or the directory becoming usable, within the pool's timeout
+	Move                 // the end of a move
+	Room                 // a node reading its backlog; the node's own timeout bounds that
+	Replies              // the replies to the client's earlier commands
+	Lookup               // the directory's answer
+	Work                 // work off the loop
+	Blocking             // the reply to a blocking command
 )
 
 // The waits that have no error of their own, or always the same one.
@@ -41,7 +42,7 @@ var (
 	ForReplies = &Reason{Kind: Replies}
 	ForLookup  = &Reason{Kind: Lookup}
 	ForWork    = &Reason{Kind: Work}
-	ForNode    = &Reason{Kind: Node}
+	Blocked    = &Reason{Kind: Blocking}
 )
 
 // Refusals in Redis's own words.

@@ -1,5 +1,5 @@
 // Package listener accepts clients. It owns the listening socket and the TLS handshakes in progress.
-// It may not touch an event loop: all that it hands on is a plain descriptor.
+// It must not touch an event loop: all that it hands on is a plain descriptor.
 package listener
 
 import (

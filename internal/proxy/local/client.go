@@ -97,7 +97,7 @@ func describe(c *client.Client, user string) string {
 	}
 	if c.InMulti {
 		flags += "x"
-		queued = c.Queued
+		queued = c.MultiCount
 	}
 	if c.Blocked {
 		flags += "b"

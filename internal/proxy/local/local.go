@@ -1,5 +1,5 @@
 // Package local answers the commands that concern only the connection or the proxy: PING, HELLO, AUTH, CLIENT, INFO
-// and the like. It owns no state, and writes only the client's Session. It may not touch a key.
+// and the like. It owns no state, and writes only the client's Session. It must not touch a key.
 package local
 
 import (

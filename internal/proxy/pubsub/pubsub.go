@@ -1,5 +1,5 @@
 // Package pubsub serves SUBSCRIBE and its kin. It owns each client's subscriptions, and the connections that
-// listen to the nodes for them. It may not send on a connection that carries other commands: PUBLISH is just forwarded.
+// listen to the nodes for them. It must not send on a connection that carries other commands: PUBLISH is just forwarded.
 package pubsub
 
 import (
@@ -50,10 +50,10 @@ func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
 	slot := c.Expect()
 	c.Replies.RunAlone()
 	// First what was published before, then the change, and only then the word that it is made.
-	s.upstream.flush(func() {
+	s.upstream.sync(func() {
 		u := s.upstream
 		confirmations := s.unsubscribe(form(prefix), names)
-		u.flush(func() { slot.Fill(confirmations) })
+		u.sync(func() { slot.Fill(confirmations) })
 	})
 	return nil
 }
@@ -82,7 +82,7 @@ func (f *Family) subscribe(s *subscriber, of form, names []string) *hold.Reason 
 		for t := range s.joining.added {
 			s.unsubscribe(of, []string{t.name})
 		}
-		u.flush(func() { s.finishJoining(slot, refusal) })
+		u.sync(func() { s.finishJoining(slot, refusal) })
 	})
 	return nil
 }

@@ -23,7 +23,7 @@ type upstream struct {
 	topics   map[topic]map[*subscriber]bool
 	members  map[*subscriber]bool
 	emptied  time.Duration // when a member last left
-	flushing int           // calls of flush that wait for the nodes
+	syncing  int           // calls of sync that wait for the nodes
 }
 
 type feed struct {
@@ -153,25 +153,25 @@ func (u *upstream) subscribe(of form, names []string, done func(refusal []byte))
 			}
 		}})
 	}
-	u.flush(func() {
+	u.sync(func() {
 		answered = true
 		done(refusal)
 	})
 }
 
-// flush calls done once the nodes have acted on all that they were told, and all that they sent before has been heard.
+// sync calls done once the nodes have acted on all that they were told, and all that they sent before has been heard.
 // A nil upstream has nothing to wait for.
-func (u *upstream) flush(done func()) {
+func (u *upstream) sync(done func()) {
 	if u == nil {
 		done()
 		return
 	}
-	u.flushing++
+	u.syncing++
 	left := 1 // so that it cannot end before every PING is sent
 	step := func([]byte) {
 		left--
 		if left == 0 {
-			u.flushing--
+			u.syncing--
 			done()
 		}
 	}
@@ -192,7 +192,7 @@ func (u *upstream) tick() (idle bool) {
 	}
 	for addr, f := range u.feeds {
 		timeout := u.backends.Pool().Patience
-		if u.flushing == 0 && f.HasAnswered(f.subscribed) { // a node that is only paused then loses no subscriber
+		if u.syncing == 0 && f.HasAnswered(f.subscribed) { // a node that is only paused then loses no subscriber
 			timeout = 0
 		}
 		f.Expire(timeout)

@@ -1,5 +1,5 @@
 // Package reply keeps one client's replies in the order of its commands, however the nodes answer. It owns each reply
-// from its arrival until the client's socket has taken it. It may not look inside a reply, or know of a node.
+// from its arrival until the client's socket has taken it. It must not look inside a reply, or know of a node.
 package reply
 
 import (
@@ -31,7 +31,7 @@ const (
 	closed
 )
 
-// Queue is a client's replies: those that are still due, and behind them those that are ready to write.
+// Queue is a client's replies: those that are ready to write, and behind them the slots of those that are still due.
 type Queue struct {
 	owner Owner
 	loop  *event.Loop
@@ -72,10 +72,7 @@ func (q *Queue) Last() *Slot {
 func (q *Queue) RunAlone() { q.exclusive = true }
 
 // RunningAlone reports whether that is still so.
-func (q *Queue) RunningAlone() bool {
-	q.exclusive = q.exclusive && q.head != nil
-	return q.exclusive
-}
+func (q *Queue) RunningAlone() bool { return q.exclusive }
 
 // Add takes the next place in the order.
 func (q *Queue) Add() *Slot {
@@ -129,6 +126,7 @@ func (q *Queue) accept(s *Slot, reply []byte) {
 		q.free.recycle(s)
 		s = q.head
 		if s == nil || !s.done {
+			q.exclusive = q.exclusive && s != nil
 			q.owner.Touch()
 			return
 		}

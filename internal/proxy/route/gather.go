@@ -44,8 +44,8 @@ func (g *gather) release() {
 	}
 }
 
-// Sent lets the mover go, if it has gathered for a command that stays at the front of its client's input after being sent.
-func (r *Router) Sent(c *client.Client) {
+// EndGather lets the mover go, if it has gathered for a command that stays at the front of its client's input after being sent.
+func (r *Router) EndGather(c *client.Client) {
 	if g := r.gathers.byClient[c]; g != nil {
 		g.release()
 		g.tries = 0

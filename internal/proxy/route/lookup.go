@@ -207,7 +207,7 @@ const (
 func (r *Router) Prefetch(c *client.Client) {
 	if c.Prefetched > 0 {
 		c.Prefetched--
-	} else {
+	} else if len(c.Ahead()) > 0 {
 		r.prefetch(c)
 	}
 }
@@ -215,7 +215,7 @@ func (r *Router) Prefetch(c *client.Client) {
 // prefetch takes each command's first argument for its key. A wrong guess costs only time.
 func (r *Router) prefetch(c *client.Client) {
 	rest := c.Ahead()
-	if len(rest) == 0 || r.lookups.answers != nil || r.backends.View().Ring != nil {
+	if r.lookups.answers != nil || r.backends.View().Ring != nil {
 		return
 	}
 	rest = rest[:min(len(rest), prefetchBytes)]

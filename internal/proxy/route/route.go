@@ -1,5 +1,5 @@
 // Package route finds the node of a command's keys, for one event loop. It owns the loop's questions to the
-// directory, and its requests for gathers. It may not know what a command does, beyond what the command table says.
+// directory, and its requests for gathers. It must not know what a command does, beyond what the command table says.
 package route
 
 import (

@@ -35,7 +35,7 @@ func (f *Family) FilterFor(c *client.Client, spec *command.Spec) (Filter, *hold.
 		if set := f.readFor[c]; set != nil {
 			return set.recount, nil
 		}
-		return nil, c.AskOnce(func(ctx context.Context, p *pool.Pool) client.Outcome {
+		return nil, c.Await(func(ctx context.Context, p *pool.Pool) client.Outcome {
 			set, err := f.cache.functions.read(ctx, p, "")
 			if err != nil { // a node that is busy with a function lists none, and that is when its stats are wanted
 				set = f.cache.functions.latest.Load()

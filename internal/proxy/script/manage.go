@@ -16,8 +16,8 @@ import (
 )
 
 // Manage returns the job of a SCRIPT or FUNCTION subcommand that must reach every node.
-func (f *Family) Manage(name string, args []string) client.Job {
-	scripts := &f.cache.scripts
+func (c *Cache) Manage(name string, args []string) client.Job {
+	scripts := &c.scripts
 	return func(ctx context.Context, p *pool.Pool) ([]byte, error) {
 		switch name {
 		case "script|load":

@@ -1,5 +1,5 @@
 // Package script serves Lua scripts and functions. It owns what the proxy has read of their source, which says
-// what keys each will use, and it keeps the nodes' seals out of clients' sight. It may not choose a node for a call.
+// what keys each will use, and it keeps the nodes' seals out of clients' sight. It must not choose a node for a call.
 package script
 
 import (
@@ -123,7 +123,7 @@ func (f *Family) readFunction(c *client.Client, cmd *client.Command) (*reach.Rea
 		return r, nil
 	}
 	name := string(cmd.Args[1])
-	return nil, c.AskOnce(func(ctx context.Context, p *pool.Pool) client.Outcome {
+	return nil, c.Await(func(ctx context.Context, p *pool.Pool) client.Outcome {
 		set, err := known.read(ctx, p, name)
 		return f.goBy(c, set, err)
 	})

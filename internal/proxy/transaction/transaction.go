@@ -1,5 +1,5 @@
 // Package transaction serves MULTI, EXEC, DISCARD, WATCH and UNWATCH. It owns each client's
-// queued commands and watched keys. It may not let a node see any of a transaction before EXEC.
+// queued commands and watched keys. It must not let a node see any of a transaction before EXEC.
 package transaction
 
 import (
@@ -29,12 +29,16 @@ type Family struct {
 
 	multis  map[*client.Client]*multi
 	watches map[*client.Client]*watch
+	keys    [][]byte // reused from one command to the next
 }
 
 // New returns the family of one loop. The others are for the commands that are queued.
 func New(router *route.Router, forward *forward.Family, scripts *script.Family, local *local.Family) *Family {
-	return &Family{router, forward, scripts, local, map[*client.Client]*multi{}, map[*client.Client]*watch{}}
+	return &Family{router, forward, scripts, local, map[*client.Client]*multi{}, map[*client.Client]*watch{}, nil}
 }
+
+// Trim drops the scratch space.
+func (f *Family) Trim() { f.keys = nil }
 
 // Serve runs one of the family's own commands.
 func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
@@ -53,7 +57,7 @@ func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
 		c.ReplyError("ERR " + strings.ToUpper(name) + " without MULTI")
 	case name == "exec":
 		return f.exec(c)
-	default:
+	default: // DISCARD or UNWATCH
 		f.Reset(c)
 		c.Reply(resp.OK)
 	}
@@ -74,13 +78,14 @@ func (f *Family) Queue(c *client.Client, cmd *client.Command) *hold.Reason {
 		return h
 	}
 	c.Keep(kept)
-	c.Queued++
+	c.MultiCount++
 	c.Reply(replyQueued)
 	return nil
 }
 
-// Failed applies Redis's rules for an error inside a transaction, and returns the error to send.
-func (f *Family) Failed(c *client.Client, cmd *client.Command, message string) string {
+// Abort is called for any command that the proxy fails. As in Redis, that dooms the client's transaction, if it has one,
+// and a failed EXEC ends it. Abort returns the error to send.
+func (f *Family) Abort(c *client.Client, cmd *client.Command, message string) string {
 	if !command.Is(cmd.Args[0], "exec") {
 		if c.InMulti {
 			f.multis[c].aborted = true
@@ -134,7 +139,8 @@ func (f *Family) connFor(c *client.Client, m *multi, w *watch) (conn *backend.Co
 	case w.active() && w.failed():
 		return nil, nil
 	case w.active():
-		conn, h = f.router.Together(c, slices.Concat(m.keys, w.keys), true, w.conn.Conn)
+		f.keys = append(append(f.keys[:0], m.keys...), w.keys...)
+		conn, h = f.router.Together(c, f.keys, true, w.conn.Conn)
 		if h != nil || !w.conn.IsTo(conn) {
 			return nil, h
 		}
@@ -177,5 +183,5 @@ func (f *Family) forget(c *client.Client) {
 		delete(f.watches, c)
 	}
 	c.InMulti = false
-	c.Queued = 0
+	c.MultiCount = 0
 }

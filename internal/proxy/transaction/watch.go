@@ -1,8 +1,6 @@
 package transaction
 
 import (
-	"slices"
-
 	"github.com/ideaproxy/ideaproxy/internal/pool/link"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/backend"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
@@ -52,10 +50,11 @@ func (f *Family) watch(c *client.Client, cmd *client.Command) *hold.Reason {
 		c.Reply(resp.OK)
 		return nil
 	}
-	if len(w.keys)+len(added) > maxWatched {
+	f.keys = append(append(f.keys[:0], w.keys...), added...)
+	if len(f.keys) > maxWatched {
 		return hold.Refuse("ERR a client may watch at most 100000 keys")
 	}
-	shared, h := f.router.Together(c, slices.Concat(w.keys, added), true, w.preferred())
+	shared, h := f.router.Together(c, f.keys, true, w.preferred())
 	if h != nil {
 		return h
 	}

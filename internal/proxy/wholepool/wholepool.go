@@ -1,5 +1,5 @@
 // Package wholepool serves the commands that concern every node: SCAN, KEYS, DBSIZE, FLUSHALL, WAIT and the like.
-// It owns no state. Its work waits on the network, so it runs off the loop, and may not touch the loop's connections.
+// It owns no state. Its work waits on the network, so it runs off the loop, and must not touch the loop's connections.
 package wholepool
 
 import (
@@ -17,31 +17,25 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 )
 
-// Family serves one loop.
-type Family struct {
-	scripts *script.Family
-}
-
-// New returns the family of one loop.
-func New(scripts *script.Family) *Family { return &Family{scripts} }
-
-// Serve runs a command after the client's earlier ones, and before its later ones.
-func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
-	if c.Replies.InFlight() > 0 {
-		return hold.ForReplies
+// Handler returns one that runs a command after the client's earlier ones, and before its later ones.
+func Handler(scripts *script.Cache) client.Handler {
+	return func(c *client.Client, cmd *client.Command) *hold.Reason {
+		if c.Replies.InFlight() > 0 {
+			return hold.ForReplies
+		}
+		job, h := jobOf(cmd, c.Protocol, scripts)
+		if h != nil {
+			return h
+		}
+		if cmd.Spec.IsOneOf("wait", "waitaof") {
+			c.Abortable(c.StopWork)
+		}
+		return c.Offload(job)
 	}
-	job, h := f.jobOf(cmd, c.Protocol)
-	if h != nil {
-		return h
-	}
-	if cmd.Spec.IsOneOf("wait", "waitaof") {
-		c.Abortable(c.StopWork)
-	}
-	return c.Offload(job)
 }
 
 // jobOf checks a command's arguments, and returns its work.
-func (f *Family) jobOf(cmd *client.Command, protocol resp.Protocol) (client.Job, *hold.Reason) {
+func jobOf(cmd *client.Command, protocol resp.Protocol, scripts *script.Cache) (client.Job, *hold.Reason) {
 	args := command.Strings(cmd.Args)
 	switch cmd.Spec.Name {
 	case "scan":
@@ -91,7 +85,7 @@ func (f *Family) jobOf(cmd *client.Command, protocol resp.Protocol) (client.Job,
 			return resp.AppendInt(resp.AppendInt(resp.AppendArray(nil, 2), synced), reached), err
 		}, h
 	}
-	return f.scripts.Manage(cmd.Spec.Name, args), nil
+	return scripts.Manage(cmd.Spec.Name, args), nil
 }
 
 func parseScan(args []string) (s scanOptions, h *hold.Reason) {

@@ -23,7 +23,7 @@ func TestWrongArgumentsAreRefusedBeforeAnyNodeIsAsked(t *testing.T) {
 	} {
 		args := bytes.Fields([]byte(line))
 		got := ""
-		if _, h := New(nil).jobOf(&client.Command{Command: resp.Command{Args: args}, Spec: command.Lookup(args)}, resp.RESP2); h != nil {
+		if _, h := jobOf(&client.Command{Command: resp.Command{Args: args}, Spec: command.Lookup(args)}, resp.RESP2, nil); h != nil {
 			got = h.Error
 		}
 		if got != want {
