@@ -62,7 +62,7 @@ func (s *Store) State(ctx context.Context, after uint64) (State, error) {
 
 // Await returns when the log passes position after, or at the timeout.
 func (s *Store) Await(ctx context.Context, after uint64, timeout time.Duration) error {
-	err := s.client.XRead(ctx, &redis.XReadArgs{
+	err := clientOf(s).XRead(ctx, &redis.XReadArgs{
 		Streams: []string{s.prefix + "log", strconv.FormatUint(after, 10)},
 		Count:   1,
 		Block:   max(timeout, time.Millisecond), // 0 would be for ever

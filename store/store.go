@@ -49,7 +49,9 @@ func script(parts ...string) *redis.Script {
 // Store is one generation of one pool's directory. It is safe for concurrent
 // use. Once that generation is over its methods return [ErrStale].
 type Store struct {
-	client     redis.UniversalClient
+	// client is the one given to Open. A field or a method that named that type would have the
+	// compiler spend seconds on go-redis's generic code in every package that holds a Store.
+	client     redis.Scripter
 	prefix     string
 	generation string
 	buckets    atomic.Uint64 // the count in the latest reply; only a hint
@@ -116,3 +118,6 @@ func (s *Store) Scripts(ctx context.Context) ([]string, error) {
 func (s *Store) ClearScripts(ctx context.Context) error {
 	return s.run(ctx, scriptsScript, "clear").Err()
 }
+
+// clientOf returns the client as it was given to Open.
+func clientOf(s *Store) redis.UniversalClient { return s.client.(redis.UniversalClient) }

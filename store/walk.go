@@ -57,7 +57,7 @@ func oneByOne(visit func(Unit, Entry) error) pageVisitor {
 
 // walk visits the buckets a page at a time. Unless id is 0, it skips those that have no entry of that node.
 func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
-	now, err := s.execReads(ctx, s.client.Pipeline())
+	now, err := execReads(ctx, s, clientOf(s).Pipeline())
 	// A split moves entries to a new last bucket, and the count is read after each page, so none is missed.
 	for next := uint64(0); err == nil && next < now.buckets; {
 		var names []string
@@ -70,12 +70,12 @@ func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
 			}
 		}
 		before := now
-		pipe := s.client.Pipeline()
+		pipe := clientOf(s).Pipeline()
 		var read page
 		for _, name := range names {
 			read = append(read, pipe.HGetAll(ctx, name))
 		}
-		if now, err = s.execReads(ctx, pipe); err != nil {
+		if now, err = execReads(ctx, s, pipe); err != nil {
 			return err
 		}
 		if before.guarded && slices.ContainsFunc(read, func(bucket *redis.MapStringStringCmd) bool { return len(bucket.Val()) == 0 }) {
@@ -88,12 +88,12 @@ func (s *Store) walk(ctx context.Context, id uint32, visit pageVisitor) error {
 
 // bucketsOfNode returns those of the buckets that have an entry of a node, or may have been lost.
 func (s *Store) bucketsOfNode(ctx context.Context, names []string, id uint32) (found []string, err error) {
-	pipe := s.client.Pipeline()
+	pipe := clientOf(s).Pipeline()
 	var values []*redis.StringSliceCmd
 	for _, name := range names {
 		values = append(values, pipe.HVals(ctx, name))
 	}
-	_, err = s.execReads(ctx, pipe)
+	_, err = execReads(ctx, s, pipe)
 	for i, name := range names {
 		stored := values[i].Val()
 		if len(stored) == 0 || slices.ContainsFunc(stored, func(value string) bool { return parseEntry(value).Node == id }) {
@@ -111,7 +111,7 @@ type extent struct {
 
 // execReads runs plain reads, which cost the directory under a third of what a script's
 // would. A script after them vouches for the generation, and returns the extent.
-func (s *Store) execReads(ctx context.Context, pipe redis.Pipeliner) (extent, error) {
+func execReads(ctx context.Context, s *Store, pipe redis.Pipeliner) (extent, error) {
 	last := extentScript.Eval(ctx, pipe, []string{s.prefix + "meta"}, s.generation)
 	_, failed := pipe.Exec(ctx)
 	r, err := last.StringSlice()

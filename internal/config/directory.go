@@ -30,11 +30,11 @@ const forcedOptions = "&protocol=2&max_retries=-1&dialer_retries=1&context_timeo
 // command at most once. On Redis Cluster that includes a redirected command: it
 // fails, and the client learns the new layout for the next.
 func DirectoryClient(url string) (redis.UniversalClient, error) {
-	return (&Pool{Directory: url}).DirectoryClient()
+	return DirectoryOf(&Pool{Directory: url})
 }
 
-// DirectoryClient is like the function DirectoryClient, and also applies the pool's directory_tls.
-func (p *Pool) DirectoryClient() (redis.UniversalClient, error) {
+// DirectoryOf is DirectoryClient with the pool's directory_tls. It is no method, for the reason given at store.Store.
+func DirectoryOf(p *Pool) (redis.UniversalClient, error) {
 	newClient, err := parseDirectory(p.Directory)
 	if err != nil {
 		return nil, fmt.Errorf("directory: %w", err)

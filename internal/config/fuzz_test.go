@@ -86,7 +86,7 @@ func usable(p *Pool) error {
 	if err := errors.Join(clientErr, nodeErr); err != nil || p.Directory == "" {
 		return err
 	}
-	client, err := p.DirectoryClient()
+	client, err := DirectoryOf(p)
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
@@ -23,7 +25,7 @@ func cold(t *testing.T, entries, cacheKeys int, midway func(*Pool)) (*Pool, *red
 	redistest.Must(t, err)
 	t.Cleanup(p.Close)
 	if midway != nil {
-		redistest.BeforeLastOfPipeline(p.directory, func() { midway(p) })
+		redistest.BeforeLastOfPipeline(p.directory.(redis.UniversalClient), func() { midway(p) })
 	}
 	redistest.Must(t, p.Start(nil))
 	p.StartChores()

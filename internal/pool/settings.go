@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/url"
@@ -41,12 +42,19 @@ type settings struct {
 	name      string // of this proxy; new at each start
 	identity  seal.Identity
 	tuning    mover.Tuning
-	directory redis.UniversalClient // nil on a ring
+	directory directoryClient // nil on a ring
 	dialer    node.Dialer
 
 	ctx     context.Context
 	cancel  context.CancelFunc
 	workers sync.WaitGroup
+}
+
+// directoryClient is a redis.UniversalClient. That type is not named, for the reason given at store.Store.
+type directoryClient interface {
+	redis.StringCmdable
+	Del(ctx context.Context, keys ...string) *redis.IntCmd
+	io.Closer
 }
 
 func newSettings(cfg config.Pool, o Options) (_ *settings, err error) {
@@ -68,7 +76,7 @@ func newSettings(cfg config.Pool, o Options) (_ *settings, err error) {
 	}
 	s.dialer.Via = o.Via
 	if !s.IsRing() {
-		if s.directory, err = cfg.DirectoryClient(); err != nil {
+		if s.directory, err = config.DirectoryOf(&cfg); err != nil {
 			return nil, err
 		}
 	}

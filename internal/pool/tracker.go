@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool/trust"
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
@@ -108,7 +110,7 @@ func (t *tracker) read(ctx context.Context, v *View, known store.Topology) (*sto
 		}
 		known = v.topology
 	}
-	s, err := store.Open(ctx, t.directory, store.Options{
+	s, err := store.Open(ctx, t.directory.(redis.UniversalClient), store.Options{
 		Pool: t.Config.Name, Naming: t.Naming, Seed: t.seed(), Known: known,
 		Sealed: true, Database: t.Config.RedisDB,
 	})

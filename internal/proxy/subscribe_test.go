@@ -192,7 +192,7 @@ func TestOneNodesRefusalSparesTheOthersOnASharedLane(t *testing.T) {
 	rig.Options.Threads = 1
 	limitChannels(t, rig.Nodes[3])
 	p := rig.Start()
-	listeners := make([]*proxytest.Conn, 256) // as many as get a lane each
+	listeners := make([]*proxytest.Conn, 256) // as many as get an upstream each
 	for i := range listeners {
 		listeners[i] = p.Dial()
 		listeners[i].Want("SUBSCRIBE open", "*3")
