@@ -16,6 +16,7 @@ const (
 	Moving     Mark = 'm' // its commands wait; Arg is the node it is going to
 	Sweeping   Mark = 's' // any use removes the mark; Arg tells one sweep from another
 	Conflicted Mark = 'x' // a key has different values on two nodes
+	Unmerged   Mark = 'u' // a rebuild has yet to bring its keys to one node; Arg is the node with the originals, or 0
 )
 
 // Entry is where a unit lives. The zero Entry is an absent one.
@@ -69,12 +70,22 @@ type Query struct {
 // Resolve answers the queries. Each claim is atomic, and the first one wins.
 // The answers are at least as new as the log position returned.
 func (s *Store) Resolve(ctx context.Context, queries []Query) (seq uint64, err error) {
+	return s.resolve(ctx, queries, false)
+}
+
+// Record is Resolve during a rebuild, when absent means not yet found. The caller
+// must have asked the nodes before it claims a unit, which it may then do on a draining one too.
+func (s *Store) Record(ctx context.Context, queries []Query) (seq uint64, err error) {
+	return s.resolve(ctx, queries, true)
+}
+
+func (s *Store) resolve(ctx context.Context, queries []Query, rebuilding bool) (seq uint64, err error) {
 	for part := range slices.Chunk(queries, maxBatch) {
 		b := s.newBatch(len(part))
 		for _, q := range part {
 			b.add(q.Unit, Entry{Node: q.Claim})
 		}
-		reply, err := s.runBatch(ctx, resolveScript, b)
+		reply, err := s.runBatch(ctx, resolveScript, b, boolArg(rebuilding))
 		if err != nil {
 			return 0, err
 		}

@@ -20,6 +20,7 @@ type Lease struct {
 
 	// Only the lease's holder can change these, and Apply updates them, so they are always current.
 	Ready   bool
+	Serving bool // as in [State]
 	Nodes   Topology
 	Journal []byte // a note of unfinished work, for whichever mover comes next
 	Format  Format
@@ -42,7 +43,7 @@ func (s *Store) Acquire(ctx context.Context, caller string, ttl time.Duration) (
 		return nil, err
 	}
 	return &Lease{
-		Token: number(r[0]), Ready: r[1] == "1", Nodes: nodes, Journal: []byte(r[3]), Format: formatOf(r[4], r[5]),
+		Token: number(r[0]), Ready: r[1] == "1", Serving: r[6] == "1", Nodes: nodes, Journal: []byte(r[3]), Format: formatOf(r[4], r[5]),
 		store: s, ttl: ttl,
 	}, nil
 }
@@ -73,12 +74,13 @@ type Swap struct {
 type Update struct {
 	Swaps []Swap
 	// Announce logs the swapped units, and asks proxies for a barrier on these
-	// nodes. An update that sets Nodes or Ready is always announced.
+	// nodes. An update that sets Nodes, Serve or Ready is always announced.
 	Announce bool
 	Barrier  []uint32
 
 	Nodes   Topology // unless nil
 	Journal []byte   // unless nil; empty removes it
+	Serve   bool     // lets proxies serve while the rebuild goes on
 	Ready   bool     // ends the rebuild
 	Expect  int64    // entries to make room for if there are none, which saves growing step by step
 	Moved   []string // keys about to vanish from their old node, for [Store.Moved]
@@ -117,9 +119,15 @@ func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 	} else if u.Journal != nil {
 		journal = "-"
 	}
+	var milestone string // a field of meta to set
+	if u.Ready {
+		milestone = "ready"
+	} else if u.Serve {
+		milestone = "serving"
+	}
 	l.step++
 	reply, err := l.store.runBatch(ctx, updateScript, swaps, l.token(), strconv.FormatUint(l.step, 10),
-		boolArg(u.Announce || u.Ready || u.Nodes != nil), string(barrier), topology, statuses, journal, boolArg(u.Ready),
+		boolArg(u.Announce || milestone != "" || u.Nodes != nil), string(barrier), topology, statuses, journal, milestone,
 		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10), boolArg(u.upgraded))
 	if err != nil {
 		return 0, err
@@ -133,6 +141,7 @@ func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 		}
 	}
 	l.Ready = l.Ready || u.Ready
+	l.Serving = l.Serving || milestone != ""
 	if u.Nodes != nil {
 		l.Nodes = u.Nodes
 	}

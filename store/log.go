@@ -21,7 +21,8 @@ var (
 type State struct {
 	Seq        uint64
 	Ready      bool // not being rebuilt
-	Unattended bool // a rebuild or a move is unfinished, and no mover holds the lease
+	Serving    bool // Ready, or so far rebuilt that the nodes can be asked for the rest
+	Unattended bool // it is not Serving or a move is unfinished, and no mover holds the lease
 	Entries    int64
 	Format     Format
 
@@ -42,8 +43,9 @@ func (s *Store) State(ctx context.Context, after uint64) (State, error) {
 		return State{}, err
 	}
 	state := State{Seq: number(r[0]), Ready: r[1] == "1", Entries: int64(number(r[2])), Unattended: r[3] == "1"}
+	state.Serving = r[8] == "1"
 	state.Format = formatOf(r[5], r[6])
-	records := r[8:]
+	records := r[9:]
 	state.Gap = after+uint64(len(records)/3) != state.Seq
 	for record := range slices.Chunk(records, 3) {
 		for unit := range strings.FieldsSeq(record[1]) {
@@ -87,12 +89,18 @@ func (s *Store) Register(ctx context.Context, name string) error {
 
 // Ack says that a proxy has applied the log up to seq, and passed that record's barrier.
 func (s *Store) Ack(ctx context.Context, name string, seq uint64) error {
-	return s.run(ctx, registryScript, "ack", name, strconv.FormatUint(seq, 10)).Err()
+	_, err := s.AckRegistered(ctx, name, seq)
+	return err
 }
 
-// Forget removes a proxy that has no connections left, unless it registered again since p was read.
+// AckRegistered is Ack, and reports whether the proxy is registered. If not, no mover has heard it.
+func (s *Store) AckRegistered(ctx context.Context, name string, seq uint64) (bool, error) {
+	return s.run(ctx, registryScript, "ack", name, strconv.FormatUint(seq, 10)).Bool()
+}
+
+// Forget removes a proxy that has no connections left, unless it has registered or acknowledged since p was read.
 func (s *Store) Forget(ctx context.Context, p Proxy) error {
-	return s.run(ctx, registryScript, "forget", p.Name, strconv.FormatUint(p.Registration, 10)).Err()
+	return s.run(ctx, registryScript, "forget", p.Name, strconv.FormatUint(p.Registration, 10), strconv.FormatUint(p.Acked, 10)).Err()
 }
 
 // Proxies returns the registered proxies.

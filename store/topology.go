@@ -41,12 +41,38 @@ type Node struct {
 	// while the node refuses the write of a new one.
 	OldSeal string `json:"old_seal,omitempty"`
 
+	// Duplicates says that the node may hold a key which another holds too, and which is not merged yet.
+	Duplicates bool `json:"duplicates,omitempty"`
+
+	// Rebuild is zero until a rebuild has sealed and fenced the node, and again once that rebuild has ended.
+	Rebuild Takeover `json:"rebuild,omitzero"`
+
 	// Ring is twemproxy's distribution and hash, as in "ketama md5", until the
 	// pool has been adopted. It places every key meanwhile, and entries are kept
 	// only once Recording is set. All nodes have the same of both.
 	Ring      string `json:"ring,omitempty"`
 	Recording bool   `json:"recording,omitempty"`
 }
+
+// Takeover is how far a rebuild has come with one node.
+type Takeover struct {
+	Stage Stage `json:"stage"`
+
+	// The node's last barrier before the rebuild. A cache that had reached it knew which units the node has.
+	Generation string `json:"generation,omitempty"`
+	Position   uint64 `json:"position,omitempty"`
+}
+
+// Stage says what a key on a node proves, while a rebuild has no entry for it.
+type Stage string
+
+// The stages.
+const (
+	Missing  Stage = ""         // nothing: the node has not been reached, and may hold any key
+	Trusted  Stage = "trusted"  // that its unit lives there
+	Doubtful Stage = "doubtful" // only that it has a copy; nor are the entries that name this node proof of more
+	Scanned  Stage = "scanned"  // there is no such key
+)
 
 // Live reports whether the node's entries count.
 func (n Node) Live() bool { return n.State == Active || n.State == Draining }
@@ -94,6 +120,16 @@ func (t Topology) ByID(id uint32) (Node, bool) {
 // Live returns the live nodes.
 func (t Topology) Live() Topology {
 	return slices.DeleteFunc(slices.Clone(t), func(n Node) bool { return !n.Live() })
+}
+
+// AtStage returns the live nodes that a rebuild has at one of these stages.
+func (t Topology) AtStage(stages ...Stage) Topology {
+	return slices.DeleteFunc(t.Live(), func(n Node) bool { return !slices.Contains(stages, n.Rebuild.Stage) })
+}
+
+// HasDuplicates reports whether a live node has Duplicates set.
+func (t Topology) HasDuplicates() bool {
+	return slices.ContainsFunc(t, func(n Node) bool { return n.Live() && n.Duplicates })
 }
 
 func (t Topology) index(name string) int {
@@ -148,6 +184,7 @@ func (t Topology) Merge(other Topology) (_ Topology, learnt bool) {
 			continue
 		}
 		n.ID = old.ID
+		n.Rebuild = Takeover{} // it was another generation's
 		if n.Live() && !old.Live() {
 			n.ID = t.nextID()
 		}
@@ -162,6 +199,7 @@ func (t Topology) renumbered() Topology {
 	id := uint32(0)
 	for i := range t {
 		t[i].ID = 0
+		t[i].Rebuild = Takeover{}
 		if t[i].Live() {
 			id++
 			t[i].ID = id

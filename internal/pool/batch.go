@@ -15,6 +15,8 @@ type Batch struct {
 	sets    [][]member // of units that are wanted on one node
 	members []member   // the memory behind sets
 
+	unknown map[store.Unit]error
+
 	// What the answers were read from.
 	store *store.Store
 	seq   uint64
@@ -105,6 +107,9 @@ func (b *Batch) Answer(v *View, u store.Unit) (store.Entry, bool) {
 	}
 	return b.queries[i].Entry, true
 }
+
+// Unknown says why a unit's answer cannot be used, or is nil. Only a rebuild leaves a unit's place unknown.
+func (b *Batch) Unknown(u store.Unit) error { return b.unknown[u] }
 
 func (b *Batch) holds(v *View, u store.Unit) bool {
 	return b.Err == nil && b.store == v.Store && (!b.ring || v.Ring != nil) && (b.seq >= v.Seq || !v.changedSince(b.seq, u))

@@ -110,7 +110,7 @@ func (c *chores) recover(v *View) error {
 func (c *chores) sweeper() func(*View) error {
 	last := time.Now()
 	return func(v *View) error {
-		if !v.Ready || v.Ring != nil || time.Since(last) < c.Config.SweepInterval {
+		if !v.Complete() || v.Ring != nil || time.Since(last) < c.Config.SweepInterval {
 			return nil
 		}
 		last = time.Now()

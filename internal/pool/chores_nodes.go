@@ -102,7 +102,7 @@ func (c *chores) readmitter() func(*View) error {
 				continue
 			}
 			still[n] = cmp.Or(since[n], time.Now())
-			if v.Ready && time.Since(still[n]) >= c.Config.ServerRetryTimeout {
+			if v.Complete() && time.Since(still[n]) >= c.Config.ServerRetryTimeout {
 				err = errors.Join(err, v.Mover.Readmit(c.ctx, n))
 			}
 		}
@@ -118,7 +118,7 @@ func (c *chores) clean(v *View, n *Node) error {
 // cleanNodes has the strays of restarted nodes set aside, so that they take new keys again.
 func (c *chores) cleanNodes(v *View) (err error) {
 	for _, n := range v.Nodes {
-		if !v.Ready || n.Link.RunID() == "" || n.Clean() {
+		if !v.Complete() || n.Link.RunID() == "" || n.Clean() {
 			continue
 		}
 		// It may be the link that is behind, if the node's host name now means another server.
@@ -134,7 +134,7 @@ func (c *chores) cleanNodes(v *View) (err error) {
 
 // reseal brings up to date the seals of nodes that are otherwise sound.
 func (c *chores) reseal(v *View) (err error) {
-	if !v.Ready || v.format != store.Guarded {
+	if !v.Complete() || v.format != store.Guarded {
 		return nil
 	}
 	for _, n := range v.Nodes {

@@ -12,6 +12,24 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
+// Node is a live node.
+type Node struct {
+	store.Node
+	Link *link.Link
+
+	onRing bool
+	seal   *atomic.Pointer[sealReading] // passed from layout to layout with Link
+}
+
+// Clean reports whether the node is up, and is known to hold no strays.
+func (n *Node) Clean() bool {
+	runID := n.Link.LastRunID()
+	return runID != "" && (runID == n.RunID || n.onRing)
+}
+
+// Open reports whether the node takes new keys.
+func (n *Node) Open() bool { return n.State == store.Active && n.Clean() && !n.Link.Unsettled() }
+
 // nodes keeps a link to each node of the layout, and keeps the balancer told which of them take new keys.
 type nodes struct {
 	*settings

@@ -10,7 +10,6 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool/cache"
-	"github.com/ideaproxy/ideaproxy/internal/pool/link"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -22,6 +21,7 @@ type View struct {
 	*Layout
 	Seq     uint64
 	Ready   bool  // built, believed, and has the config's servers
+	Filling bool  // it is served while a rebuild fills the directory, so a unit with no entry must be looked for on the nodes
 	Entries int64 // in the directory
 
 	built      bool // the directory is not being rebuilt
@@ -31,6 +31,9 @@ type View struct {
 	recent     []*Change     // oldest first, ending at Seq
 	over       chan struct{} // closed when another view replaces this one
 }
+
+// Complete reports whether the view is ready, and every key has an entry.
+func (v *View) Complete() bool { return v.Ready && !v.Filling }
 
 // Layout is the part of a view that changes only with the topology.
 type Layout struct {
@@ -61,24 +64,6 @@ func (l *Layout) NodeAt(remainder uint64) *Node {
 }
 
 func (l *Layout) has(id uint32) bool { return id != 0 && l.ids[id%store.IDSpace] == id }
-
-// Node is a live node.
-type Node struct {
-	store.Node
-	Link *link.Link
-
-	onRing bool
-	seal   *atomic.Pointer[sealReading] // passed from layout to layout with Link
-}
-
-// Clean reports whether the node is up, and is known to hold no strays.
-func (n *Node) Clean() bool {
-	runID := n.Link.LastRunID()
-	return runID != "" && (runID == n.RunID || n.onRing)
-}
-
-// Open reports whether the node takes new keys.
-func (n *Node) Open() bool { return n.State == store.Active && n.Clean() && !n.Link.Unsettled() }
 
 // Cached returns a unit's node id modulo store.IDSpace, or 0.
 func (v *View) Cached(u store.Unit) uint32 { return v.cache.Get(u) }

@@ -3,6 +3,7 @@ package seal_test
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -456,7 +457,7 @@ func TestASealShowsTheBarrierAndTheMoveUnderWay(t *testing.T) {
 	u, _ := p.Pool().Naming.Unit([]byte(proxytest.Key(0)))
 	position := p.Pool().View().Seq
 	for _, n := range rig.Nodes {
-		if b := readSeal(t, n).Barrier; b.Position != position || b.Move == nil || !b.Move.Has(u) || b.Move.Has(u+1) {
+		if b := readSeal(t, n).Barrier; b.Position != position || b.Move == nil || !slices.Equal(b.Move.List(), []store.Unit{u}) {
 			t.Errorf("at position %d, the seal has %+v", position, b)
 		}
 	}
@@ -485,7 +486,7 @@ func TestVersion1IsReadAndALaterOneRefused(t *testing.T) {
 	naming := seal.DescribeNaming(store.Naming{HashTag: "{}", Bits: 64, PinPrefixes: []string{"b", "a"}})
 	want := seal.Owner{Identity: seal.Identity{Pool: "alpha", Naming: naming, Directory: "d:1"}, Generation: "00ab", Node: "n0", Addr: "a:1", RunID: "r", Revision: 3}
 	s := readSeal(t, server)
-	if *s.Owner != want || s.Position("00ab") != 7 || !s.Barrier.Move.Has(258) {
+	if *s.Owner != want || s.Position("00ab") != 7 || !slices.Contains(s.Barrier.Move.List(), 258) {
 		t.Errorf("got %+v and %+v", s.Owner, s.Barrier)
 	}
 	topology, err := seal.ReadTopology(c)

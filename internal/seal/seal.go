@@ -36,8 +36,9 @@ type Owner struct {
 	Generation string `json:"generation"`
 	Node       string `json:"node"` // its name
 	Addr       string `json:"addr"`
-	RunID      string `json:"run_id"`   // under which it was last known to hold no strays
-	Revision   int    `json:"revision"` // of the topology stored beside this
+	RunID      string `json:"run_id"`               // under which it was last known to hold no strays
+	Revision   int    `json:"revision"`             // of the topology stored beside this
+	Duplicates bool   `json:"duplicates,omitempty"` // as in store.Node
 }
 
 // Revision is a number that rises with every change of a topology.
@@ -53,6 +54,14 @@ type Barrier struct {
 	Generation string `json:"generation"`
 	Position   uint64 `json:"position"`       // in the directory's log
 	Move       *Move  `json:"move,omitempty"` // nil unless one is under way
+}
+
+// Moves returns every move that may have left the node and another with the same keys. A nil barrier has none.
+func (b *Barrier) Moves() []*Move {
+	if b == nil || b.Move == nil {
+		return nil
+	}
+	return []*Move{b.Move}
 }
 
 // Move is a batch of units that may have a copy on two nodes.
@@ -71,14 +80,12 @@ func NewMove(fromRun, toRun string, units []store.Unit) *Move {
 	return m
 }
 
-// Has reports whether a unit is part of the move.
-func (m *Move) Has(u store.Unit) bool {
+// List returns the move's units.
+func (m *Move) List() (units []store.Unit) {
 	for rest := m.Units; len(rest) >= 8; rest = rest[8:] {
-		if store.Unit(binary.BigEndian.Uint64(rest)) == u {
-			return true
-		}
+		units = append(units, store.Unit(binary.BigEndian.Uint64(rest)))
 	}
-	return false
+	return units
 }
 
 // Seal is what a node remembers, apart from the topology. A part that is missing or damaged is nil.
@@ -170,6 +177,11 @@ func (s Seal) Position(generation string) uint64 {
 		return 0
 	}
 	return s.Barrier.Position
+}
+
+// Within reports whether the node has certainly had no barrier, and no fence, past a position in a generation's log.
+func (s Seal) Within(generation string, position uint64) bool {
+	return s.Barrier != nil && s.Barrier.Generation == generation && s.Barrier.Position <= position
 }
 
 // leavingTime is given to an owner's connections that have just been closed, as by a reload, to disappear.

@@ -26,6 +26,11 @@ local function require_generation()
   if not intact or generation ~= ARGV[1] then error('STALE generation') end
 end
 
+-- '1' once proxies may serve from the generation, which can be before its rebuild has ended.
+local function serves()
+  return ready == '1' and '1' or redis.call('HGET', meta, 'serving') or '0'
+end
+
 local function end_generation()
   redis.call('HDEL', meta, 'run_id', 'server')
 end

@@ -9,7 +9,7 @@ if op == 'register' then
   redis.call('HSET', proxies_key, name, acked .. ' ' .. string.format('%d', redis.call('HINCRBY', meta, 'joins', 1)))
 elseif op == 'ack' and joins ~= '0' and tonumber(ARGV[4]) > tonumber(acked) then
   redis.call('HSET', proxies_key, name, ARGV[4] .. ' ' .. joins)
-elseif op == 'forget' and ARGV[4] == joins then
+elseif op == 'forget' and ARGV[4] == joins and ARGV[5] == acked then
   redis.call('HDEL', proxies_key, name)
 end
-return {}
+return joins == '0' and 0 or 1 -- whether it was registered

@@ -5,9 +5,10 @@ require_key(nodes_key)
 require_key(proxies_key)
 local after = tonumber(ARGV[2])
 local changed = tonumber(redis.call('HGET', meta, 'topology_seq')) > after
-local unattended = redis.call('EXISTS', lease_key) == 0 and (ready ~= '1' or redis.call('HEXISTS', meta, 'journal') == 1)
+local serving = serves()
+local unattended = redis.call('EXISTS', lease_key) == 0 and (serving == '0' or redis.call('HEXISTS', meta, 'journal') == 1)
 local out = {seq, ready, entries, unattended and '1' or '0', changed and redis.call('HGET', meta, 'topology') or '',
-  version, guarded or '0', writes or '0'}
+  version, guarded or '0', writes or '0', serving}
 local records = redis.call('XRANGE', log_key, string.format('%d', after + 1), '+')
 -- Without the last record, a proxy would acknowledge a barrier that it has not passed.
 require_whole(#records > 0 or tonumber(seq) <= math.max(after, 1))

@@ -1,6 +1,6 @@
 -- A mover's write, with a batch of swaps whose notes are "old new".
 -- Returns the log position, and for each swap '+' or the entry that was in its way.
-local token, step, announce, barrier, json, statuses, journal, finish, moved, weight, expect, upgraded = unpack(ARGV, 2, 13)
+local token, step, announce, barrier, json, statuses, journal, milestone, moved, weight, expect, upgraded = unpack(ARGV, 2, 13)
 local current = call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
@@ -52,6 +52,6 @@ if moved ~= '' then
     call('PEXPIRE', moved_key, ttl)
   end
 end
-if finish == '1' then call('HSET', meta, 'ready', 1) end
+if milestone ~= '' then call('HSET', meta, milestone, 1) end -- 'serving' or 'ready'
 if upgraded == '1' and version == '2' then call('HSET', meta, 'guarded', 1) end
 return answer(out)

@@ -48,7 +48,7 @@ type holder struct {
 // Run moves plain keys to the node of a group, or else to the node that has
 // most of their bytes, and pins them all. It passes over absent units.
 func Run(ctx context.Context, m *protocol.Manager, r Request) error {
-	return m.HoldRecovered(ctx, func(s *protocol.Session) error {
+	return m.HoldServing(ctx, func(s *protocol.Session) error {
 		holders, err := findHolders(s, r.Keys)
 		if err == nil && len(holders) > 1 {
 			err = join(s, holders, r)

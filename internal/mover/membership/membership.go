@@ -71,6 +71,8 @@ func add(s *protocol.Session, n store.Node, o AddOptions) error {
 	}
 	n.RunID = old.RunID
 	n.OldSeal = old.OldSeal
+	n.Duplicates = old.Duplicates
+	n.Rebuild = old.Rebuild
 	switch _, verdict, err := s.JudgeSeal(c, n, s.Nodes()); {
 	case verdict == seal.Misplaced:
 		return env.NodeError(n, err)
@@ -192,7 +194,10 @@ func Readmit(ctx context.Context, m *protocol.Manager, n store.Node) error {
 		if verdict == seal.Misplaced || found.Owner != nil && found.Owner.Pool != s.Identity.Pool || err != nil && found.Owner == nil {
 			return env.NodeError(n, err)
 		}
-		// Writes sent before the ejection may still be waiting in its sockets.
+		// Writes sent before the ejection may still be waiting in its sockets, and their proxy might dial again.
+		if err := s.Seals.CatchUp(n); err != nil {
+			return err
+		}
 		if err := c.Fence(func(name node.Name) bool { return name.Role == node.Data }); err != nil {
 			return env.NodeError(n, err)
 		}
@@ -201,6 +206,7 @@ func Readmit(ctx context.Context, m *protocol.Manager, n store.Node) error {
 		}
 		s.Logger.Info("an ejected node is back, empty", "node", n.Name)
 		n.State = store.Active
+		n.Duplicates = false
 		n.RunID = "" // dirty, until it has been given the pool's scripts
 		return admit(s, n)
 	})

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -21,7 +22,7 @@ type Barrier struct {
 }
 
 // fencedProxies has the addresses at which a silent proxy was fenced, if some nodes could not be reached.
-// A proxy registers again before it uses a new connection, and is then another key.
+// Before it uses a new connection there, the proxy must register or acknowledge, and is then another key.
 type fencedProxies map[store.Proxy]map[string]bool
 
 // covers reports whether a proxy was fenced on all the nodes with these ids.
@@ -138,15 +139,32 @@ func (b *Barrier) proveLease() error {
 	return b.lease.renew()
 }
 
-// fence kills the proxies' connections on every node that answers, and fails
-// if a needed one does not. A proxy is forgotten only when all of them did.
+// fence shuts the proxies out of every node that answers, and fails if a needed one does not. A proxy is forgotten only when all did.
+//
+// The seal comes before the kill. A proxy names a connection before it reads the seal, so it either sees that it is behind, or is found.
 func (b *Barrier) fence(proxies []store.Proxy, needed []uint32) error {
 	live := b.lease.Nodes().Live()
-	errs := b.env.VisitAll(b.lease.Ctx, live, func(_ int, c *node.Conn) error {
-		return c.Fence(func(name node.Name) bool {
-			return !b.env.NoFence && name.Role == node.Data && slices.ContainsFunc(proxies, func(p store.Proxy) bool { return p.Name == name.Owner })
-		})
-	})
+	errs := b.env.TryAll(b.lease.Ctx, live...)
+	b.seals.conns.closeIdle() // a node that takes a new connection may still not answer an old one
+	for i, n := range live {
+		if errs[i] == nil && !b.lease.Missing(n) && b.env.Omit != env.OmitFenceSeal {
+			errs[i] = b.seals.CatchUp(n)
+		}
+	}
+	silent := func(name node.Name) bool {
+		return !b.env.NoFence && name.Role == node.Data && slices.ContainsFunc(proxies, func(p store.Proxy) bool { return p.Name == name.Owner })
+	}
+	var up store.Topology
+	var at []int // in live
+	for i, n := range live {
+		if errs[i] == nil || node.IsReply(errs[i]) {
+			up = append(up, n)
+			at = append(at, i)
+		}
+	}
+	for i, err := range b.env.VisitAll(b.lease.Ctx, up, func(_ int, c *node.Conn) error { return c.Fence(silent) }) {
+		errs[at[i]] = cmp.Or(errs[at[i]], err)
+	}
 	done := map[string]bool{}
 	for i, n := range live {
 		if errs[i] == nil {

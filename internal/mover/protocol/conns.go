@@ -88,6 +88,13 @@ func (cs *Conns) admit(n store.Node, c *node.Conn, name node.Name) error {
 	return env.NodeError(n, c.Fence(func(other node.Name) bool { return other.Role == node.Mover && other != name }))
 }
 
+func (cs *Conns) closeIdle() {
+	for _, c := range cs.idle {
+		c.Close()
+	}
+	clear(cs.idle)
+}
+
 // release keeps connections only after success: a failed session may have commands still to run on them.
 func (cs *Conns) release(succeeded bool) {
 	for addr, c := range cs.open {

@@ -15,7 +15,7 @@ import (
 
 // checkOwner fails if the server on a new connection is not this mover's to change.
 func checkOwner(e *env.Env, lease *Lease, n store.Node, c *node.Conn) error {
-	if record, _ := lease.Nodes().Named(n.Name); lease.Ready() && record.Live() && record.Addr == n.Addr {
+	if record, _ := lease.Nodes().Named(n.Name); !lease.Missing(record) && record.Live() && record.Addr == n.Addr {
 		found, verdict, err := e.JudgeSeal(c, record, lease.Nodes())
 		if verdict == seal.Restored {
 			return found.Owner.RefuseInUse(c)
@@ -30,7 +30,7 @@ func checkOwner(e *env.Env, lease *Lease, n store.Node, c *node.Conn) error {
 	for _, o := range owners {
 		// A directory serves a pool's name in one database only, so the same pool in another database is a rival too.
 		rival := o.DB == e.Identity.DB || o.Pool == e.Identity.Pool && o.Directory == e.Identity.Directory
-		if rival && !inherits(e, o) {
+		if rival && !Inherits(e, o) {
 			if err := o.RefuseInUse(c); err != nil {
 				return err
 			}
@@ -39,9 +39,9 @@ func checkOwner(e *env.Env, lease *Lease, n store.Node, c *node.Conn) error {
 	return nil
 }
 
-// inherits reports whether a seal is this generation's, or of one that the same directory has lost.
+// Inherits reports whether a seal is this generation's, or of one that the same directory has lost.
 // The proxies of a lost generation are fenced rather than waited for, since a stalled one would hold up all the others.
-func inherits(e *env.Env, o *seal.Owner) bool {
+func Inherits(e *env.Env, o *seal.Owner) bool {
 	return o.Generation == e.Store.Generation() || o.Identity == e.Identity || slices.Contains(e.Former, o.Generation)
 }
 
@@ -55,11 +55,23 @@ type Seals struct {
 // Write seals a node. If the node refuses, as a full one does, it makes the seal
 // that is there harmless, and returns what to record as the node's OldSeal.
 func (s *Seals) Write(n store.Node, topology store.Topology) (oldSeal string, refusal, err error) {
+	if oldSeal, refusal, err = s.writeOwner(n, topology); err != nil {
+		return "", nil, err
+	}
+	if err := s.CatchUp(n); err != nil && (refusal == nil || !node.IsReply(err)) {
+		return "", nil, err
+	}
+	return oldSeal, refusal, nil
+}
+
+func (s *Seals) writeOwner(n store.Node, topology store.Topology) (oldSeal string, refusal, err error) {
 	c, err := s.conns.Get(n)
 	if err != nil {
 		return "", nil, err
 	}
-	owner := seal.Owner{Identity: s.env.Identity, Generation: s.env.Store.Generation(), Node: n.Name, Addr: n.Addr, RunID: n.RunID}
+	owner := seal.Owner{
+		Identity: s.env.Identity, Generation: s.env.Store.Generation(), Node: n.Name, Addr: n.Addr, RunID: n.RunID, Duplicates: n.Duplicates,
+	}
 	err = seal.Write(c, owner, topology)
 	if !node.IsReply(err) {
 		return "", nil, env.NodeError(n, err)
@@ -77,7 +89,7 @@ func (s *Seals) removeMisleading(n store.Node, c *node.Conn, topology store.Topo
 	if err != nil || found.Owner == nil {
 		return seal.None, err
 	}
-	if !inherits(s.env, found.Owner) && found.Owner.Generation != n.OldSeal { // it would go on vouching for another directory
+	if !Inherits(s.env, found.Owner) && found.Owner.Generation != n.OldSeal { // it would go on vouching for another directory
 		return seal.None, seal.RemoveOwner(c)
 	}
 	stored, err := seal.ReadTopology(c)
@@ -119,9 +131,7 @@ func (s *Seals) WriteAll(topology, targets store.Topology) error {
 
 // Publish stores a topology on the targets, as far as they allow. One that misses it is resealed later.
 func (s *Seals) Publish(topology, targets store.Topology) {
-	if !s.lease.Ready() { // the rebuild will
-		return
-	}
+	targets = slices.DeleteFunc(slices.Clone(targets), s.lease.Missing) // the rebuild will
 	for _, n := range s.env.Reachable(s.lease.Ctx, targets) {
 		var refusal, err error
 		if s.lease.Format() == store.Unguarded {
@@ -148,8 +158,18 @@ func (s *Seals) advance(n store.Node, position uint64, move *seal.Move) error {
 	})
 }
 
-// ResetBarrier gives a node's seal the start of this generation's log, and no move.
-func (s *Seals) ResetBarrier(n store.Node) error { return s.advance(n, 0, nil) }
+// CatchUp writes the log's present position in a node's seal. A proxy that has not acknowledged it cannot then dial the node by itself.
+func (s *Seals) CatchUp(n store.Node) error {
+	position, err := s.lease.position()
+	if err != nil {
+		return err
+	}
+	j, err := s.lease.journal()
+	if err != nil {
+		return err
+	}
+	return s.advance(n, position, j.forSeal(n.ID))
+}
 
 // clearMove takes a move out of the seals of those of its nodes that the session has reached.
 func (s *Seals) clearMove(ids []uint32) error {

@@ -109,6 +109,19 @@ func (m *Manager) HoldReady(ctx context.Context, f func(*Session) error) error {
 	})
 }
 
+// HoldServing is HoldRecovered for work that a rebuild need not hold up, since it goes by no more than the entries that it reads.
+func (m *Manager) HoldServing(ctx context.Context, f func(*Session) error) error {
+	return m.Hold(ctx, func(s *Session) error {
+		if !s.Serving() || len(s.Nodes().AtStage(store.Doubtful)) > 0 {
+			return store.ErrRebuilding
+		}
+		if err := s.Recover(); err != nil {
+			return err
+		}
+		return f(s)
+	})
+}
+
 // HoldRecovered is HoldReady for work that must not meet a half-done move.
 func (m *Manager) HoldRecovered(ctx context.Context, f func(*Session) error) error {
 	return m.HoldReady(ctx, func(s *Session) error {
@@ -134,8 +147,11 @@ func (m *Manager) acquire(ctx context.Context) (*store.Lease, error) {
 // Everywhere runs f on each node in turn, while no key is between two of them.
 // It starts only if every node answers, and is clean.
 func (m *Manager) Everywhere(ctx context.Context, f func(*node.Conn) error) error {
-	return m.HoldRecovered(ctx, func(s *Session) error {
+	return m.HoldServing(ctx, func(s *Session) error {
 		live := s.Nodes().Live()
+		if !s.Ready() && live.HasDuplicates() {
+			return store.ErrRebuilding
+		}
 		for _, n := range live {
 			if err := s.Conns.requireClean(n); err != nil {
 				return err
@@ -151,82 +167,3 @@ func (m *Manager) Everywhere(ctx context.Context, f func(*node.Conn) error) erro
 		return s.renew() // if the lease has lapsed, another mover may have moved keys meanwhile
 	})
 }
-
-// CallSize is the most units or keys in one call to the directory or a node.
-const CallSize = 1000
-
-// Lease is a session's right to write to the directory. It leaves out what only a move may write.
-type Lease struct {
-	Ctx     context.Context // ends with the session
-	granted *store.Lease
-}
-
-// Nodes returns the topology. Only the lease's holder can change it, so it is newer than any job's copy.
-func (l *Lease) Nodes() store.Topology { return l.granted.Nodes }
-
-// Ready reports whether the directory is serving, rather than being rebuilt.
-func (l *Lease) Ready() bool { return l.granted.Ready }
-
-// Format returns how the directory is stored.
-func (l *Lease) Format() store.Format { return l.granted.Format }
-
-// Current returns the latest record of a node, if it is still live.
-func (l *Lease) Current(n store.Node) (store.Node, error) {
-	if now, ok := l.Nodes().ByID(n.ID); ok {
-		return now, nil
-	}
-	return n, fmt.Errorf("node %s has left the pool", n.Name)
-}
-
-// Swap changes entries without telling the proxies, so no cache may hold their old side. It drops none of a live node.
-func (l *Lease) Swap(swaps []store.Swap) error {
-	if err := l.checkDrops(swaps, nil); err != nil {
-		return err
-	}
-	for part := range slices.Chunk(swaps, CallSize) {
-		if err := l.write(store.Update{Swaps: part}); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// SetNodes stores a topology, and does not wait for the proxies to learn of it.
-func (l *Lease) SetNodes(nodes store.Topology) error { return l.write(store.Update{Nodes: nodes}) }
-
-// Reserve makes room for so many entries in an empty directory.
-func (l *Lease) Reserve(entries int64) error { return l.write(store.Update{Expect: entries}) }
-
-// EndRebuild stores a topology, and lets the directory serve.
-func (l *Lease) EndRebuild(nodes store.Topology) error {
-	return l.write(store.Update{Nodes: nodes, Ready: true})
-}
-
-// BeginUpgrade shuts out the proxies that know only format 1.
-func (l *Lease) BeginUpgrade() error { return l.granted.BeginUpgrade(l.Ctx) }
-
-// EndUpgrade makes the directory [store.Guarded].
-func (l *Lease) EndUpgrade() error { return l.granted.EndUpgrade(l.Ctx) }
-
-// InvalidateDrain must come before a mover gives a node an entry. A drain that has just counted no entries there
-// would retire the node. So this changes a draining node's record, which makes the drain count again.
-func (l *Lease) InvalidateDrain(n store.Node) error {
-	nodes := slices.Clone(l.Nodes())
-	i := slices.IndexFunc(nodes, func(o store.Node) bool { return o.ID == n.ID && o.State == store.Draining })
-	if i < 0 {
-		return nil
-	}
-	nodes[i].Revision++
-	return l.SetNodes(nodes)
-}
-
-// apply makes an update, and returns the log's position.
-func (l *Lease) apply(u store.Update) (uint64, error) { return l.granted.Apply(l.Ctx, u) }
-
-func (l *Lease) write(u store.Update) error {
-	_, err := l.apply(u)
-	return err
-}
-
-// renew succeeds only if no later lease has been granted.
-func (l *Lease) renew() error { return l.granted.Renew(l.Ctx) }

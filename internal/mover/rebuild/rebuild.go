@@ -117,9 +117,6 @@ func (r *rebuilder) finish() error {
 			continue
 		}
 		r.nodes[i].RunID = r.s.Conns.Opened(n).RunID
-		if err := r.s.Seals.ResetBarrier(n); err != nil && !node.IsReply(err) {
-			return err
-		}
 	}
 	if err := r.s.Seals.WriteAll(r.nodes, r.nodes); err != nil {
 		return err
@@ -254,7 +251,7 @@ func (r *rebuilder) merge(n, owner store.Node, keys []string) error {
 func (r *rebuilder) wasMoving(key string, from, to *node.Conn) bool {
 	u, _ := r.s.UnitOf(key)
 	move := r.interrupted[from.RunID]
-	return move != nil && move.ToRun == to.RunID && move.Has(u)
+	return move != nil && move.ToRun == to.RunID && slices.Contains(move.List(), u)
 }
 
 // discoverNodes adds to the topology what the nodes have stored of it, and then asks the nodes so found.

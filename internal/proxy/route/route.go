@@ -136,6 +136,9 @@ func (r *Router) locate(c *client.Client, key []byte, u store.Unit, claim bool) 
 	answers := r.lookups.answersFor(c)
 	if answers != nil {
 		if entry, ok := answers.Answer(view, u); ok {
+			if err := answers.Unknown(u); err != nil {
+				return nil, hold.ForDirectory(err)
+			}
 			// Until the adoption ends, a key with no entry may be one that it has not reached.
 			if entry.Node == 0 && view.Ring != nil && !claim {
 				entry.Node = view.Ring.Locate(key)
