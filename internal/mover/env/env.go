@@ -217,6 +217,8 @@ type Tuning struct {
 	Patience time.Duration
 	// LeaseTTL is how long a dead mover's marks stand.
 	LeaseTTL time.Duration
+	// ServeAtOnce has even a small pool serve before its rebuild has scanned it.
+	ServeAtOnce bool
 	// OnStep is called after each step, so that a test can stop there.
 	OnStep func(Step)
 	// NoFence trusts silent proxies. It loses writes, and proves that tests notice.
