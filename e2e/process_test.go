@@ -149,7 +149,7 @@ func (p *process) awaitReady() {
 	redistest.Eventually(p.t, "the proxy to be ready", func() bool {
 		s := p.state()
 		for _, n := range s.Nodes {
-			s.Ready = s.Ready && n.State != "down" && n.State != "dirty"
+			s.Ready = s.Ready && s.Problem == "" && n.State != "down" && n.State != "dirty"
 		}
 		return s.Ready
 	})

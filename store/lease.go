@@ -82,7 +82,7 @@ type Update struct {
 	Journal []byte   // unless nil; empty removes it
 	Serve   bool     // lets proxies serve while the rebuild goes on
 	Ready   bool     // ends the rebuild
-	Expect  int64    // entries to make room for if there are none, which saves growing step by step
+	Expect  int64    // entries to make room for if there are none, or a rebuild is being served, which saves growing step by step
 	Moved   []string // keys about to vanish from their old node, for [Store.Moved]
 
 	upgraded bool // ends an upgrade

@@ -56,7 +56,8 @@ type Node struct {
 
 // Takeover is how far a rebuild has come with one node.
 type Takeover struct {
-	Stage Stage `json:"stage"`
+	Stage     Stage `json:"stage"`
+	Conflicts bool  `json:"conflicts,omitempty"` // it has left a key of the node in conflict
 
 	// The node's last barrier before the rebuild. A cache that had reached it knew which units the node has.
 	Generation string `json:"generation,omitempty"`

@@ -7,10 +7,12 @@ import (
 	"io"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
 
@@ -47,6 +49,12 @@ func showPool(w io.Writer, p admin.PoolStatus) {
 		fmt.Fprintf(w, "Pool %s is ready: gap %s, %s, %s.\n", p.Pool, gap,
 			count(p.Entries, "directory entry", "directory entries"), count(int64(len(p.Proxies)), "proxy", "proxies"))
 	}
+	if p.State == pool.Degraded {
+		fmt.Fprintf(w, "State: %s: %s\n", p.State, p.Problem)
+	} else if p.State != "" { // an older proxy has none
+		fmt.Fprintf(w, "State: %s\n", p.State)
+	}
+	showRebuild(w, p.Rebuild)
 	fmt.Fprintf(w, "Distribution: %s\n", p.Distribution)
 	fmt.Fprintf(w, "Traffic: %s and %s so far, %s now.\n", count(p.Traffic.Requests, "request", "requests"),
 		count(p.Traffic.Errors, "error", "errors"), count(p.Traffic.Clients, "client", "clients"))
@@ -65,6 +73,15 @@ func showPool(w io.Writer, p admin.PoolStatus) {
 		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\t%s\n", n.Name, n.Addr, n.Weight, n.State, keys, memory, n.Error)
 	}
 	showKeys(w, p.Keys)
+}
+
+func showRebuild(w io.Writer, r *pool.Rebuild) {
+	if r != nil && r.Keys > 0 {
+		fmt.Fprintf(w, "Rebuild: %d of %s scanned.\n", r.Scanned, count(r.Keys, "key", "keys"))
+	}
+	if r != nil && len(r.Missing) > 0 {
+		fmt.Fprintf(w, "Rebuild: waiting for %s. Keys that no other node has get an error, new ones too.\n", strings.Join(r.Missing, ", "))
+	}
 }
 
 // showKeys puts each key last, where a long one widens no column.

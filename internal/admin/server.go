@@ -97,7 +97,7 @@ func (s *Server) readyz(w http.ResponseWriter, _ *http.Request) {
 	var problems []string
 	for _, server := range s.servers() {
 		p := server.Pool()
-		if err := p.Problem(); err != nil {
+		if err := p.Outage(); err != nil {
 			problems = append(problems, fmt.Sprintf("pool %s: %v", p.Config.Name, err))
 		}
 	}

@@ -115,6 +115,11 @@ func (s sink) counters(c pool.Counters) {
 
 func (s sink) health(p *pool.Pool) {
 	s.gauge("ready", "Whether the pool can serve every key, but for nodes that are down.", oneIf(p.Problem() == nil))
+	state, _ := p.Health()
+	for _, each := range []pool.State{pool.Serving, pool.Degraded, pool.Down} {
+		s.with("state", string(each)).gauge("state", "1 for the state that the pool is in.", oneIf(each == state))
+	}
+	s.gauge("rebuilding", "Whether the pool is served while its directory is rebuilt.", oneIf(p.View().Filling))
 	up := map[string]bool{}
 	for _, n := range p.View().Nodes {
 		up[n.Name] = n.Link.Err() == nil

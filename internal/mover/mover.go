@@ -35,14 +35,25 @@ func New(s *store.Store, o env.Options) *Mover { return &Mover{protocol.NewManag
 // Close gives the work under the lease the grace period to finish, then ends all work.
 func (m *Mover) Close(grace time.Duration) { m.manager.Close(grace) }
 
-// Recover finishes what a dead or failed mover left: a rebuild, a change of address, or a move.
+// Recover starts a rebuild, or finishes what a dead or failed mover left: a change of address, or a move.
 func (m *Mover) Recover(ctx context.Context) error {
 	return m.manager.Hold(ctx, func(s *protocol.Session) error {
-		if !s.Ready() {
-			return rebuild.Run(s)
+		if !s.Serving() {
+			return rebuild.Begin(m.manager, s)
 		}
 		return s.Recover()
 	})
+}
+
+// TakeOver brings into a rebuild the nodes that were down when it began.
+func (m *Mover) TakeOver(ctx context.Context) error { return m.manager.Hold(ctx, rebuild.TakeOver) }
+
+// Fill scans the nodes of a rebuild while the pool serves, and ends it once it has had them all.
+func (m *Mover) Fill(ctx context.Context) error { return rebuild.Fill(ctx, m.manager) }
+
+// Settle merges the copies of some plain keys, ahead of a rebuild's scan.
+func (m *Mover) Settle(ctx context.Context, keys []string) error {
+	return rebuild.Settle(ctx, m.manager, keys)
 }
 
 // Everywhere runs f on each node in turn, while no key is between two of them.
@@ -169,6 +180,7 @@ const (
 	Aside, Kept, OffRing, Bystander                   = report.Aside, report.Kept, report.OffRing, report.Bystander
 	Skipped, Oversized, Unavailable                   = report.Skipped, report.Oversized, report.Unavailable
 	DefaultRate, DefaultMaxBytes                      = rebalance.DefaultRate, rebalance.DefaultMaxBytes
+	RebuildJob                                        = rebuild.Job
 	QuarantineFlag                                    = keyspace.QuarantineFlag
 )
 
@@ -179,5 +191,7 @@ var (
 	ChangingAddress                    = protocol.ChangingAddress
 	Flush                              = protocol.Flush
 	LooseTag                           = keyspace.LooseTag
+	Exist                              = keyspace.Exist
+	DueForScan                         = rebuild.Due
 	NewRing                            = adopt.NewRing
 )

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
+	"github.com/ideaproxy/ideaproxy/store"
 )
 
 // barriers tells the directory, and so the mover, how far into the log this proxy's loops have come.
@@ -13,7 +14,8 @@ type barriers struct {
 	*settings
 	followers []Follower
 	latest    atomic.Pointer[barrier]
-	due       wakeup.Signal // raised by a new barrier, and by a registration, which resets the acknowledgement
+	heard     atomic.Pointer[acknowledgement] // the last that the directory took while this proxy was registered
+	due       wakeup.Signal                   // raised by a new barrier, and by a registration, which resets the acknowledgement
 }
 
 // barrier is a log position on its way to being acknowledged.
@@ -21,6 +23,19 @@ type barrier struct {
 	view   *View
 	nodes  []uint32
 	passed chan struct{} // by every follower
+}
+
+type acknowledgement struct {
+	store *store.Store
+	seq   uint64
+}
+
+// acknowledged returns the last position at which a generation's movers are known to have heard this proxy.
+func (s *barriers) acknowledged(generation *store.Store) (seq uint64, ok bool) {
+	if a := s.heard.Load(); a != nil && a.store == generation {
+		return a.seq, true
+	}
+	return 0, false
 }
 
 // start tells the followers of a change, which v already shows.
@@ -67,8 +82,12 @@ func (s *barriers) acknowledge(b *barrier) time.Duration {
 	}
 	ctx, cancel := s.DirectoryTimeout()
 	defer cancel()
-	if b.view.Store.Ack(ctx, s.name, b.view.Seq) != nil {
+	registered, err := b.view.Store.AckRegistered(ctx, s.name, b.view.Seq)
+	if err != nil {
 		return pollEvery / 2
+	}
+	if registered {
+		s.heard.Store(&acknowledgement{b.view.Store, b.view.Seq})
 	}
 	return time.Hour
 }

@@ -1,6 +1,8 @@
 package pool
 
 import (
+	"slices"
+
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -15,6 +17,10 @@ type Batch struct {
 	sets    [][]member // of units that are wanted on one node
 	members []member   // the memory behind sets
 
+	// During a rebuild the nodes are asked too, for the keys.
+	keys    []namedKey
+	keysFor *store.Store // the generation whose rebuild every command was added under, or nil
+	begun   bool
 	unknown map[store.Unit]error
 
 	// What the answers were read from.
@@ -32,6 +38,50 @@ type Member struct {
 type member struct {
 	query int
 	plain bool
+}
+
+type namedKey struct {
+	member
+	name string
+}
+
+// Begin must come before the questions of each client, with the view that they are asked under.
+func (b *Batch) Begin(v *View) {
+	if !v.Searches() || b.begun && b.keysFor != v.Store {
+		b.keysFor = nil
+	} else {
+		b.keysFor = v.Store
+	}
+	b.begun = true
+}
+
+// Name keeps those of a command's keys whose units are asked for. A view that Searches needs them.
+func (b *Batch) Name(naming store.Naming, keys [][]byte) {
+	for _, key := range keys {
+		u, plain := naming.Unit(key)
+		if query, asked := b.index[u]; asked {
+			b.keys = append(b.keys, namedKey{member{query, plain}, string(key)})
+		}
+	}
+}
+
+func (b *Batch) keyOf(query int) string {
+	return b.keys[slices.IndexFunc(b.keys, func(k namedKey) bool { return k.query == query })].name
+}
+
+// giveUp leaves a query without an answer.
+func (b *Batch) giveUp(query int, why error) {
+	if b.unknown == nil {
+		b.unknown = map[store.Unit]error{}
+	}
+	b.unknown[b.queries[query].Unit] = why
+	b.queries[query].Entry = store.Entry{}
+}
+
+// unplaceable reports whether a unit has no entry, and may not be given one.
+func (b *Batch) unplaceable(query int) bool {
+	q := b.queries[query]
+	return q.Entry.Node == 0 && (b.sizes[query] == 0 || b.unknown[q.Unit] != nil)
 }
 
 // Look asks for a unit's entry.

@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/pool/trust"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
+	"github.com/ideaproxy/ideaproxy/store"
 )
 
 const choreEvery = 100 * time.Millisecond
@@ -26,6 +28,8 @@ func (c *chores) start() {
 	c.vetter.mayRebuild.Store(true)
 	c.vetter.forgetDoubt() // it may have been about the pool that this one has replaced
 	c.repeat("cannot finish a rebuild or a move", time.Second, c.recover)
+	c.repeat("the rebuild cannot take a node over", time.Second, c.takeOver)
+	c.repeat("the rebuild cannot go on", time.Second, c.fill)
 	c.repeat("cannot upgrade the directory", 5*time.Second, c.upgrader())
 	c.repeat("a node's seal is out of date", 5*time.Second, c.reseal)
 	c.repeat("cannot add a server of the config", 5*time.Second, c.reconciler())
@@ -89,7 +93,7 @@ func (c *chores) inTurn(v *View, chore string, rest time.Duration, f func() erro
 	return f()
 }
 
-// recover rebuilds a new generation, or finishes what a dead mover began.
+// recover begins the rebuild of a new generation, or finishes what a dead mover began.
 func (c *chores) recover(v *View) error {
 	if !v.unattended && !mover.ChangingAddress(v.topology) {
 		return nil
@@ -105,6 +109,23 @@ func (c *chores) recover(v *View) error {
 		c.vetter.outcome.Set(v.Generation, err)
 	}
 	return err
+}
+
+// takeOver brings into a rebuild the nodes that have come back.
+func (c *chores) takeOver(v *View) error {
+	if !v.Filling || !slices.ContainsFunc(v.Nodes, func(n *Node) bool { return v.missing(n) && n.Link.RunID() != "" && n.Link.Err() == nil }) {
+		return nil
+	}
+	return errors.Join(v.Mover.TakeOver(c.ctx), c.tracker.sync())
+}
+
+// fill carries a rebuild on, unless all that is left of it needs a missing node.
+func (c *chores) fill(v *View) error {
+	waits := len(v.topology.AtStage(store.Missing)) > 0 && (v.Ring != nil || len(mover.DueForScan(v.topology)) == 0)
+	if !v.Filling || !v.Ready || waits {
+		return nil
+	}
+	return c.inTurn(v, "rebuild", time.Second, func() error { return errors.Join(v.Mover.Fill(c.ctx), c.tracker.sync()) })
 }
 
 func (c *chores) sweeper() func(*View) error {

@@ -13,9 +13,8 @@ import (
 // errRedial has the commands for a node wait for its next connection, instead of failing.
 var errRedial = fmt.Errorf("the connection is of no use now: %w", store.ErrStale)
 
-// Connect opens a connection for clients' commands. It is named, then the proxy registers, then it catches up
-// with the log. So a mover either finds the connection when it fences, or has its marks seen before the first command.
-// The seal is read last, so likewise a directory that takes the node over finds the connection, or is found.
+// Connect opens a connection for clients' commands. It is named before anything is read. So whoever fences this proxy, or takes
+// the node over for another directory, either finds the connection, or has left word where the proxy is about to look.
 //
 // The caller must route by a View taken after Connect returns. After store.ErrStale it should just dial again.
 func (p *Pool) Connect(l *Layout, k *link.Link) (link.Socket, error) {
@@ -26,14 +25,34 @@ func (p *Pool) Connect(l *Layout, k *link.Link) (link.Socket, error) {
 	}
 	if p.IsRing() {
 		err = admitOnRing(c)
-	} else if err = p.register(l.Store); err == nil {
-		err = p.vetter.admit(l, k, c)
+	} else {
+		err = p.admit(l, k, c)
 	}
 	if err != nil {
 		c.Close()
 		return link.Socket{}, err
 	}
 	return link.Detach(c)
+}
+
+// admit fails unless clients' commands may go over a named connection. A proxy that the seals do not
+// show to be unfenced registers and catches up with the log, so that it sees any marks before its first command.
+func (p *Pool) admit(l *Layout, k *link.Link, c *node.Conn) error {
+	proof, possible := p.standing(l, k)
+	if possible && proof.shownBy(c) {
+		return nil
+	}
+	err := p.tracker.trouble() // a directory that hangs would hold the connection up
+	if err == nil || !possible {
+		err = p.register(l.Store)
+	}
+	if err == nil {
+		return p.vetter.admit(l, k, c)
+	}
+	if possible && !errors.Is(err, store.ErrStale) && proof.shownByOthers(p.ctx, c) {
+		return nil
+	}
+	return err
 }
 
 func (p *Pool) register(s *store.Store) error {
@@ -68,7 +87,7 @@ type sealReading struct {
 // readSeal compares a node's seal with the view, and has the pool vetted again if it speaks against that.
 func (r *vetter) readSeal(v *View, k *link.Link, c *node.Conn) (sealReading, error) {
 	n := v.named[k.Name()]
-	if !v.built || n == nil || n.Link != k { // a rebuild seals every node, and kills the connections that it should not find
+	if n == nil || n.Link != k || v.missing(n) { // a rebuild seals every node, and kills the connections that it should not find
 		return sealReading{}, nil
 	}
 	s, err := seal.Read(c)
@@ -98,7 +117,7 @@ func (r *vetter) checkSeal(k *link.Link, c *node.Conn) error {
 // admit fails unless clients' commands may go over a connection that is named and registered.
 func (r *vetter) admit(l *Layout, k *link.Link, c *node.Conn) error {
 	v := r.views.current()
-	if v.Generation != l.Generation {
+	if n := v.named[k.Name()]; v.Generation != l.Generation || v.Filling && n != nil && v.missing(n) {
 		return errRedial
 	}
 	reading, err := r.readSeal(v, k, c)

@@ -7,7 +7,6 @@ package pool
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"sync/atomic"
@@ -133,23 +132,3 @@ func (p *Pool) Sync() error { return p.tracker.sync() }
 
 // Resolve places the batch's new units, answers it, and caches the answers.
 func (p *Pool) Resolve(b *Batch) { p.resolver.resolve(b) }
-
-// Problem says why the pool cannot serve every key it should, apart from nodes that are down.
-func (p *Pool) Problem() error {
-	if err := p.tracker.trouble(); err != nil {
-		return err
-	}
-	v := p.View()
-	if v.Ready {
-		return nil
-	}
-	if doubt := p.vetter.doubt(v); doubt != nil && (v.built || !errors.Is(doubt, store.ErrRebuilding)) {
-		return doubt
-	}
-	for _, n := range v.Nodes {
-		if err := n.Link.Err(); err != nil {
-			return fmt.Errorf("%w, and waits for node %s: %w", store.ErrRebuilding, n.Name, err)
-		}
-	}
-	return store.ErrRebuilding
-}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/balance"
@@ -19,6 +19,7 @@ type resolver struct {
 	balancer  *balance.Balancer
 	preloader *preloader
 	counters  counters
+	settling  atomic.Bool
 }
 
 func (r *resolver) resolve(b *Batch) {
@@ -28,10 +29,13 @@ func (r *resolver) resolve(b *Batch) {
 	if b.Len() == 0 {
 		return
 	}
-	r.place(b)
-	b.seq, b.Err = r.ask(b.store, b.queries)
-	if b.Err == nil {
-		b.Err = r.claimTogether(b)
+	if asked.Searches() {
+		b.Err = r.resolveFilling(b, asked)
+	} else {
+		r.place(b)
+		if b.seq, b.Err = r.ask(asked, b.queries); b.Err == nil {
+			b.Err = r.claimTogether(b, asked)
+		}
 	}
 	won, found := 0, 0
 	for i, q := range b.queries {
@@ -74,11 +78,13 @@ func (r *resolver) place(b *Batch) {
 }
 
 // claimTogether claims the absent units of each set beside those that have a node.
-func (r *resolver) claimTogether(b *Batch) error {
+func (r *resolver) claimTogether(b *Batch, asked *View) error {
 	v := r.views.current()
-	var claims []store.Query
-	var at []int
+	var claims []int
 	for _, set := range b.sets {
+		if slices.ContainsFunc(set, func(m member) bool { return b.unplaceable(m.query) }) {
+			continue
+		}
 		beside := b.anchor(set)
 		if i := slices.IndexFunc(v.Nodes, func(n *Node) bool { return n.ID == beside }); i < 0 || !v.Nodes[i].Open() {
 			beside = 0
@@ -94,31 +100,43 @@ func (r *resolver) claimTogether(b *Batch) error {
 				r.balancer.Put(beside, b.sizes[m.query])
 			}
 			q.Claim = beside
-			claims = append(claims, *q)
-			at = append(at, m.query)
+			claims = append(claims, m.query)
 		}
 	}
-	if len(claims) == 0 {
+	return r.askAgain(b, asked, claims)
+}
+
+// askAgain asks some of a batch's queries, given by their positions.
+func (r *resolver) askAgain(b *Batch, v *View, positions []int) error {
+	if len(positions) == 0 {
 		return nil
 	}
-	_, err := r.ask(b.store, claims)
-	for i, q := range claims {
-		b.queries[at[i]] = q
+	queries := make([]store.Query, len(positions))
+	for i, at := range positions {
+		queries[i] = b.queries[at]
+	}
+	_, err := r.ask(v, queries)
+	for i, at := range positions {
+		b.queries[at] = queries[i]
 	}
 	return err
 }
 
 // ask tries twice, since a connection may have died while idle, and a claim can safely be repeated.
-func (r *resolver) ask(s *store.Store, queries []store.Query) (seq uint64, err error) {
-	if s == nil {
+func (r *resolver) ask(v *View, queries []store.Query) (seq uint64, err error) {
+	if v.Store == nil {
 		return 0, store.ErrStale
+	}
+	resolve := v.Store.Resolve
+	if v.Filling {
+		resolve = v.Store.Record
 	}
 	allowed := max(r.Patience, time.Second) + time.Duration(len(queries))*50*time.Microsecond
 	ctx, cancel := context.WithTimeout(r.ctx, allowed)
 	defer cancel()
 	for range 2 {
 		start := time.Now()
-		seq, err = s.Resolve(ctx, queries)
+		seq, err = resolve(ctx, queries)
 		r.counters.called(start, err)
 		if err == nil || ctx.Err() != nil || errors.Is(err, store.ErrRebuilding) || errors.Is(err, store.ErrStale) {
 			break
@@ -131,66 +149,4 @@ func (r *resolver) ask(s *store.Store, queries []store.Query) (seq uint64, err e
 		return 0, DirectoryError(err)
 	}
 	return seq, nil
-}
-
-// LatencyBounds are the upper bounds of the buckets of Counters.Latency.
-var LatencyBounds = [...]time.Duration{
-	100 * time.Microsecond, 250 * time.Microsecond, 500 * time.Microsecond,
-	time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond, 10 * time.Millisecond,
-	25 * time.Millisecond, 100 * time.Millisecond, 250 * time.Millisecond, time.Second, 5 * time.Second,
-}
-
-// Counters are what this proxy has done for the pool since it last loaded its config.
-type Counters struct {
-	Placements, Rounds int64 // of the rule
-
-	Misses int64 // units that the directory was asked about
-	Claims int64 // entries that this created
-
-	// Of calls to the directory, each for a batch of units.
-	Failures   int64
-	Latency    [len(LatencyBounds) + 1]int64 // not cumulative; the last has no bound
-	LatencySum time.Duration
-
-	Moved   int64 // keys
-	Gathers int64 // that moved some
-	Fences  int64 // of silent proxies
-	Swept   int64 // entries
-}
-
-type counters struct {
-	mu sync.Mutex
-	Counters
-}
-
-// Counters never waits on the network.
-func (p *Pool) Counters() Counters {
-	p.resolver.counters.mu.Lock()
-	c := p.resolver.counters.Counters
-	p.resolver.counters.mu.Unlock()
-	c.Placements, c.Rounds = p.nodes.balancer.Effort()
-	c.Moved = p.tracker.moverCounters.Moved.Load()
-	c.Gathers = p.tracker.moverCounters.Gathers.Load()
-	c.Fences = p.tracker.moverCounters.Fences.Load()
-	c.Swept = p.tracker.moverCounters.Swept.Load()
-	return c
-}
-
-func (c *counters) called(start time.Time, err error) {
-	took := time.Since(start)
-	bucket, _ := slices.BinarySearch(LatencyBounds[:], took)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.Latency[bucket]++
-	c.LatencySum += took
-	if err != nil {
-		c.Failures++
-	}
-}
-
-func (c *counters) resolved(misses, claims int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.Misses += int64(misses)
-	c.Claims += int64(claims)
 }

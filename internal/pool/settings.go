@@ -76,9 +76,12 @@ func newSettings(cfg config.Pool, o Options) (_ *settings, err error) {
 	}
 	s.dialer.Via = o.Via
 	if !s.IsRing() {
-		if s.directory, err = config.DirectoryOf(&cfg); err != nil {
+		client, err := config.DirectoryOf(&cfg)
+		if err != nil {
 			return nil, err
 		}
+		keepDialling(client)
+		s.directory = client
 	}
 	if s.tuning.Patience == 0 { // a proxy may wait this long on a node before it can answer
 		s.tuning.Patience = 2*time.Second + min(cfg.Timeout, defaultPatience)

@@ -16,8 +16,9 @@ import (
 // Status is a pool as an operator sees it.
 type Status struct {
 	Pool    string `json:"pool"`
-	Ready   bool   `json:"ready"`
-	Problem string `json:"problem,omitempty"`
+	State   State  `json:"state"`
+	Ready   bool   `json:"ready"`             // the state is not Down
+	Problem string `json:"problem,omitempty"` // why the state is not Serving
 	// Distribution is "idea", one of twemproxy's, or "adopting from" one.
 	Distribution string `json:"distribution"`
 	Balance      string `json:"balance"` // "keys" or "bytes"
@@ -29,12 +30,34 @@ type Status struct {
 	Proxies    []string      `json:"proxies"`
 	Nodes      []NodeStatus  `json:"nodes"`
 	Moving     *mover.Moving `json:"moving,omitempty"`
+	Rebuild    *Rebuild      `json:"rebuild,omitempty"`
+}
+
+// Rebuild is the progress of a rebuild that the pool is served through.
+type Rebuild struct {
+	Scanned int64    `json:"scanned"` // keys; both counts are 0 while no node is being scanned
+	Keys    int64    `json:"keys"`
+	Missing []string `json:"missing"` // the nodes that it has yet to reach
+}
+
+// addRebuild tells a rebuild's progress from a move's, since both are reported alike.
+func (s *Status) addRebuild(v *View) {
+	scan := mover.Moving{}
+	if s.Moving != nil && s.Moving.Job == mover.RebuildJob {
+		scan, s.Moving = *s.Moving, nil
+	}
+	if v.Filling {
+		s.Rebuild = &Rebuild{Scanned: scan.Done, Keys: scan.Total, Missing: []string{}}
+		for _, n := range v.topology.AtStage(store.Missing) {
+			s.Rebuild.Missing = append(s.Rebuild.Missing, n.Name)
+		}
+	}
 }
 
 // Status reads the directory and every node now.
 func (p *Pool) Status(ctx context.Context) Status {
 	s := Status{Pool: p.Config.Name, Balance: "keys", Proxies: []string{}}
-	if !p.IsRing() && p.Sync() == nil {
+	if !p.IsRing() && p.tracker.trouble() == nil && p.Sync() == nil { // a directory that hangs must not hold up the news of it
 		proxies, _ := p.View().Store.Proxies(ctx)
 		for _, proxy := range proxies {
 			s.Proxies = append(s.Proxies, proxy.Name)
@@ -42,12 +65,13 @@ func (p *Pool) Status(ctx context.Context) Status {
 		slices.Sort(s.Proxies)
 		s.Moving = p.readProgress(ctx)
 	}
-	err := p.Problem()
-	s.Ready = err == nil
-	if !s.Ready {
+	state, err := p.Health()
+	s.State, s.Ready = state, state != Down
+	if err != nil {
 		s.Problem = err.Error()
 	}
 	v := p.View()
+	s.addRebuild(v)
 	s.Distribution = v.distribution()
 	s.Entries = v.Entries
 	p.views.caching.Lock()
@@ -85,7 +109,7 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 		return Location{}, err
 	}
 	v := p.View()
-	if !v.Ready {
+	if !v.Complete() {
 		return Location{}, store.ErrRebuilding
 	}
 	if v.Ring != nil {

@@ -46,7 +46,7 @@ func (t *tracker) run() {
 			cancel()
 		}
 		if err != nil {
-			wakeup.Sleep(t.ctx, pollEvery/2, nil)
+			wakeup.Sleep(t.ctx, pollEvery/5, nil)
 		}
 	}
 }
@@ -132,10 +132,16 @@ func (t *tracker) apply(old *View, s *store.Store, state store.State, ring *move
 	}
 	v := &View{
 		Layout: old.Layout, Seq: state.Seq, Entries: state.Entries,
-		Ready: state.Ready && t.reconciled.Load() && t.outcome.Doubt(s.Generation()) == nil,
-		built: state.Ready, format: state.Format, unattended: state.Unattended, cache: old.cache, recent: old.recent,
+		Filling: state.Serving && !state.Ready,
+		Ready:   state.Serving && t.reconciled.Load() && t.outcome.Doubt(s.Generation()) == nil,
+		built:   state.Serving, format: state.Format, unattended: state.Unattended, cache: old.cache, recent: old.recent,
 	}
 	newGeneration := s != old.Store
+	if newGeneration && old.Ready {
+		v.former = newFormerCache(old)
+	} else if !state.Ready {
+		v.former = old.former
+	}
 	advanced := newGeneration || v.Seq != old.Seq
 	if !advanced && v.Ready == old.Ready && v.format == old.format && v.unattended == old.unattended && v.Entries == old.Entries {
 		return
@@ -175,6 +181,9 @@ func (t *tracker) apply(old *View, s *store.Store, state store.State, ring *move
 // layOut returns the layout of a topology. Each generation has a mover of its own.
 func (t *tracker) layOut(old *Layout, s *store.Store, topology store.Topology, ring *mover.Ring) *Layout {
 	l := &Layout{Generation: s.Generation(), Ring: ring, Recording: ring != nil && topology[0].Recording, Store: s, Mover: old.Mover, topology: topology}
+	for _, n := range topology.AtStage(store.Missing, store.Doubtful) {
+		l.unproven = append(l.unproven, n.ID)
+	}
 	if s != old.Store {
 		if old.Mover != nil {
 			t.Log.Warn("the directory was lost or replaced")

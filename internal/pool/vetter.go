@@ -109,11 +109,12 @@ func (r *vetter) judge(v *View, n *Node, s seal.Seal, runID string) (seal.Verdic
 func (r *vetter) survey(v *View) []trust.Vote {
 	ctx, cancel := context.WithCancel(r.ctx)
 	defer cancel()
-	cast := make(chan trust.Vote, len(v.Nodes))
-	for _, n := range v.Nodes {
+	nodes := slices.DeleteFunc(slices.Clone(v.Nodes), v.missing)
+	cast := make(chan trust.Vote, len(nodes))
+	for _, n := range nodes {
 		go func() { cast <- r.askNode(ctx, v, n) }()
 	}
-	votes := make([]trust.Vote, len(v.Nodes))
+	votes := make([]trust.Vote, len(nodes))
 	var cutoff *time.Timer
 	for i := range votes {
 		votes[i] = <-cast

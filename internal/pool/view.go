@@ -24,16 +24,25 @@ type View struct {
 	Filling bool  // it is served while a rebuild fills the directory, so a unit with no entry must be looked for on the nodes
 	Entries int64 // in the directory
 
-	built      bool // the directory is not being rebuilt
+	built      bool // the directory can be served from
 	format     store.Format
 	unattended bool // a move or a rebuild has been left without a mover
 	cache      *entryCache
+	former     *formerCache  // nil unless a rebuild replaces a generation that this proxy served
 	recent     []*Change     // oldest first, ending at Seq
 	over       chan struct{} // closed when another view replaces this one
 }
 
 // Complete reports whether the view is ready, and every key has an entry.
 func (v *View) Complete() bool { return v.Ready && !v.Filling }
+
+// Searches reports whether a unit with no entry is looked for on the nodes. An adoption's ring places it instead.
+func (v *View) Searches() bool { return v.Filling && v.Ring == nil }
+
+// missing reports whether a rebuild has yet to take a node over.
+func (v *View) missing(n *Node) bool {
+	return !v.built || v.Filling && n.Rebuild.Stage == store.Missing
+}
 
 // Layout is the part of a view that changes only with the topology.
 type Layout struct {
@@ -48,6 +57,7 @@ type Layout struct {
 	Mover *mover.Mover
 
 	topology store.Topology
+	unproven []uint32 // during a rebuild, the nodes whose entries are not believed by themselves
 	named    map[string]*Node
 	ids      [store.IDSpace]uint32 // of the live nodes, each at its remainder
 }
@@ -173,6 +183,13 @@ func newViews() *views {
 }
 
 func (s *views) current() *View { return s.latest.Load() }
+
+// cached returns the number of entries in the cache.
+func (s *views) cached() int {
+	s.caching.Lock()
+	defer s.caching.Unlock()
+	return s.current().cache.Len()
+}
 
 // publish replaces old with v, once the cache has dropped what is no longer true in v.
 func (s *views) publish(old, v *View, changed []store.Unit) {

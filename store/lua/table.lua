@@ -4,6 +4,7 @@ require_generation()
 require_key(nodes_key)
 local PER_BUCKET = 28
 local GUARD_STEP = 4096 -- buckets guarded in one call, which holds up every other
+local SPLIT_STEP = 512 -- likewise, buckets split ahead of need
 local call, format, sub, tonumber = redis.call, string.format, string.sub, tonumber -- locals are faster
 buckets, entries, writes = tonumber(buckets), tonumber(entries), tonumber(writes or 0)
 local bucket_format = string.gsub(prefix, '%%', '%%%%') .. generation .. ':%d'
@@ -74,10 +75,11 @@ end)
 
 -- What a stored value means to a user of its unit. '0' is absent, as is the
 -- entry of a node that is gone, and a sweep's mark gives way to any use.
+-- A rebuild's mark ends with the rebuild.
 local effective = memo(function(value)
   if not value then return '0' end
   local node, pin, mark = string.match(value, '^(%d+)(p?)(%a?)')
-  if mark ~= '' and mark ~= 's' then return value end
+  if mark ~= '' and mark ~= 's' and (mark ~= 'u' or ready ~= '1') then return value end
   if status[node] == 'gone' then return '0' end
   return mark == '' and value or node .. pin
 end)

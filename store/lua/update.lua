@@ -10,6 +10,8 @@ call('HSET', meta, 'step', step)
 
 if entries == 0 and expect / PER_BUCKET > buckets then
   resize(math.floor(expect / PER_BUCKET))
+elseif expect ~= '0' and ready ~= '1' and serves() == '1' then -- clients got in first; buckets that are nearly empty split cheaply
+  for _ = 1, math.min(math.floor(expect / PER_BUCKET) - buckets, SPLIT_STEP) do split() end
 end
 
 local out, changed = {seq}, {}

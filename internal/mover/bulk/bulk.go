@@ -20,6 +20,22 @@ type Entry struct {
 	order uint32
 }
 
+// NewEntry returns one that [Sorted] can place.
+func NewEntry(u store.Unit, node uint32) Entry { return Entry{u, node, u.Order()} }
+
+// Sorted sorts entries in place, and leaves out repeats.
+func Sorted(entries []Entry) []Entry {
+	// A unit that several nodes have goes to the one written first. A hash breaks the tie, so that no node wins them all.
+	rank := func(e Entry) uint64 { return (uint64(e.Unit) ^ uint64(e.Node)) * 0x9e3779b97f4a7c15 }
+	slices.SortFunc(entries, func(a, b Entry) int {
+		if a.order != b.order {
+			return cmp.Compare(a.order, b.order)
+		}
+		return cmp.Compare(rank(a), rank(b))
+	})
+	return slices.Compact(entries)
+}
+
 // Writer sorts entries in runs. One run is written while the scan fills the next.
 type Writer struct {
 	write      func([]Entry) error
@@ -40,7 +56,7 @@ func NewWriter(ctx context.Context, keys int64, cacheKeys int, write func([]Entr
 // Add fails once a write has. Finish says why.
 func (w *Writer) Add(units []store.Unit, node uint32) error {
 	for _, u := range units {
-		w.run = append(w.run, Entry{u, node, u.Order()})
+		w.run = append(w.run, NewEntry(u, node))
 		if len(w.run) == cap(w.run) {
 			w.flush()
 		}
@@ -49,15 +65,7 @@ func (w *Writer) Add(units []store.Unit, node uint32) error {
 }
 
 func (w *Writer) flush() {
-	// A unit that several nodes have goes to the one written first. A hash breaks the tie, so that no node wins them all.
-	rank := func(e Entry) uint64 { return (uint64(e.Unit) ^ uint64(e.Node)) * 0x9e3779b97f4a7c15 }
-	slices.SortFunc(w.run, func(a, b Entry) int {
-		if a.order != b.order {
-			return cmp.Compare(a.order, b.order)
-		}
-		return cmp.Compare(rank(a), rank(b))
-	})
-	run := slices.Compact(w.run)
+	run := Sorted(w.run)
 	w.writing.Go(func() error {
 		for batch := range slices.Chunk(run, protocol.CallSize) {
 			if err := w.failed.Err(); err != nil { // a session must not write after an error

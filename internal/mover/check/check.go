@@ -84,6 +84,17 @@ func FixKeys(ctx context.Context, m *protocol.Manager, n store.Node, c *node.Con
 	return err
 }
 
+// SetAside takes out of service the keys that a node has of an owner's units. It deletes those that the owner has just the same.
+func SetAside(m *protocol.Manager, s *protocol.Session, p protocol.Permit, owner store.Node, keys []string) error {
+	c, err := p.Conn()
+	if err != nil {
+		return err
+	}
+	k := newChecker(s.Ctx, m, report.Aside)
+	defer k.logStrays(p.Node())
+	return k.classifyForeign(p, owner, keys, k.compare(s, c, owner, keys))
+}
+
 func (k *checker) logStrays(n store.Node) {
 	if count := k.Counts[report.Stray]; count > 0 {
 		k.m.Logger.Error("keys that no other node has were set aside; see `ideaproxy check` and `ideaproxy restore`", "node", n.Name, "keys", count)

@@ -85,7 +85,7 @@ func markClean(s *protocol.Session, n store.Node, scanned *node.Conn) error {
 	}
 	before := n
 	if n.RunID != c.RunID {
-		if err := loadScripts(s, n, c); err != nil {
+		if err := LoadScripts(s, n, c, s.Nodes().Live()); err != nil {
 			return env.NodeError(n, err)
 		}
 		// A proxy acknowledges this only once its subscribers are connected to the node, so none misses a message.
@@ -110,8 +110,8 @@ func markClean(s *protocol.Session, n store.Node, scanned *node.Conn) error {
 	return s.Barrier.Announce(s.Nodes().With(n))
 }
 
-// loadScripts gives a new or restarted node the scripts and functions that the others have.
-func loadScripts(s *protocol.Session, n store.Node, c *node.Conn) error {
+// LoadScripts gives a new or restarted node the pool's scripts, and the functions that the others have.
+func LoadScripts(s *protocol.Session, n store.Node, c *node.Conn, others store.Topology) error {
 	scripts, err := s.Store.Scripts(s.Ctx)
 	if err != nil {
 		return err
@@ -122,7 +122,7 @@ func loadScripts(s *protocol.Session, n store.Node, c *node.Conn) error {
 	if _, err := c.ReceiveN(len(scripts)); err != nil && !node.IsReply(err) {
 		return err
 	}
-	for _, library := range slices.DeleteFunc(poolLibraries(s, n), node.Library.IsSeal) {
+	for _, library := range slices.DeleteFunc(poolLibraries(s, others, n), node.Library.IsSeal) {
 		// A node that cannot take them can still hold keys.
 		if err := c.LoadLibrary(library.Code); node.IsReply(err) {
 			s.Logger.Warn("a node did not take one of the pool's function libraries", "node", n.Name, "library", library.Name, "cause", err)
@@ -134,8 +134,8 @@ func loadScripts(s *protocol.Session, n store.Node, c *node.Conn) error {
 }
 
 // poolLibraries returns those of the first clean node that answers, other than the given one.
-func poolLibraries(s *protocol.Session, except store.Node) (libraries []node.Library) {
-	for _, n := range s.Nodes().Live() {
+func poolLibraries(s *protocol.Session, nodes store.Topology, except store.Node) (libraries []node.Library) {
+	for _, n := range nodes {
 		read := func(c *node.Conn) (err error) {
 			if err = env.RequireClean(n, c); err == nil {
 				libraries, err = c.Libraries("*")

@@ -51,6 +51,10 @@ func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
 	case spec.Name == "ping" && len(args) < 2 && c.OnlySubscribes():
 		c.Reply(resp.AppendCommand(nil, []byte("pong"), bytes.Join(args, nil)))
 		return nil
+	case spec.Name == "ping" && len(args) < 2:
+		if err := f.backends.Pool().Outage(); err != nil { // health checks go by it
+			return hold.ForDirectory(err)
+		}
 	case spec.IsOneOf("hello", "reset") && c.Replies.InFlight() > 0: // a message must not overtake the change of protocol
 		return hold.ForReplies
 	}

@@ -83,6 +83,7 @@ func (q *lookups) ask(c *client.Client, keys [][]byte, n need) {
 		q.send()
 	}
 	r := q.filling
+	r.Begin(q.backends.View())
 	// If the last answers fell short, what was cached then has been evicted since. That could go on for ever.
 	evenCached := q.answersFor(c) != nil
 	q.add(&r.Batch, keys, n, c.Size(), evenCached)
@@ -101,6 +102,9 @@ func (q *lookups) addAhead(b *pool.Batch, input []byte) (covered int) {
 			break
 		}
 		cmd.Spec = command.Lookup(cmd.Args)
+		if cmd.Spec == nil && q.backends.View().Searches() { // that one key of a tag is absent says nothing of this command's
+			break
+		}
 		if spec := cmd.Spec; spec != nil && spec.Kind != command.Unsupported && spec.ArityOK(len(cmd.Args)) {
 			if spec.Kind == command.Transaction { // its keys must be claimed together
 				break
@@ -144,6 +148,9 @@ func (q *lookups) add(b *pool.Batch, keys [][]byte, n need, size int, evenCached
 				b.Look(m.Unit)
 			}
 		}
+	}
+	if missing && q.backends.View().Searches() {
+		b.Name(q.backends.Pool().Naming, keys)
 	}
 }
 

@@ -11,9 +11,11 @@ const wasRead = (node) => node.state !== "down" && node.state !== "ejected";
 
 export function drawPool(pool, rates) {
   const nodes = pool.nodes ?? [];
-  say($("#problem"), pool.ready ? "" : `Pool ${pool.pool} is not ready: ${pool.problem}`);
+  say($("#problem"), pool.problem ? `Pool ${pool.pool} is ${pool.ready ? "degraded" : "not ready"}: ${pool.problem}` : "");
   drawFigures(pool, nodes, rates);
-  drawMove(pool);
+  $("#moving").hidden = !pool.moving && !pool.rebuild;
+  if (pool.rebuild) drawRebuild(pool.rebuild);
+  else if (pool.moving) drawMove(pool);
   drawNodes(nodes, pool.balance, rates.nodes);
   drawProxies(pool);
   drawKeys($("#hottest"), pool.hottest, (key) => key.rate, rate);
@@ -36,9 +38,14 @@ function drawFigures({ gap, balance, distribution, traffic }, nodes, rates) {
   text($("#clients"), `through this proxy, with ${count(traffic.clients, "client", "clients")}`);
 }
 
+function drawRebuild({ scanned, keys, missing }) {
+  text($("#moving-job"), "Rebuilding the directory");
+  const notes = [keys && `${whole(scanned)} of ${count(keys, "key", "keys")} scanned`, missing.length && `waiting for ${missing.join(", ")}`];
+  text($("#moving-count"), notes.filter(Boolean).join("; "));
+  Object.assign($("#moving-progress"), { max: keys || 1, value: scanned });
+}
+
 function drawMove({ moving, balance }) {
-  $("#moving").hidden = !moving;
-  if (!moving) return;
   text($("#moving-job"), `${moving.job === "drain" ? "Draining" : "Rebalancing"}: ${moving.from} → ${moving.to}`);
   const done = balance === "bytes" ? size(moving.done) : whole(moving.done);
   text($("#moving-count"), `${done} of ${amount(moving.total, balance)}, by ${moving.proxy}`);
