@@ -47,8 +47,9 @@ type Account struct {
 	buffers  *buffer.Allocator
 	expected int // bytes of replies on their way, by the windows' guesses
 
-	toldUsed, toldExpected int // as the budget has them
-	room                   int // for this loop, before memory is crowded
+	toldUsed, toldExpected int          // as the budget has them
+	unreviewed             atomic.Int64 // bytes gained since the last review; other loops read it
+	room                   int          // for this loop, before memory is crowded
 
 	reviewAt  time.Duration
 	reviewing bool
@@ -57,13 +58,18 @@ type Account struct {
 
 // Open returns the account of a loop that holds what buffers has given out.
 func (b *Budget) Open(buffers *buffer.Allocator) *Account {
-	return &Account{budget: b, buffers: buffers}
+	a := &Account{budget: b, buffers: buffers}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.findings[a] = findings{}
+	return a
 }
 
 // Sync tells the budget what the loop holds, and learns what the others do.
 func (a *Account) Sync() {
 	b := a.budget
 	if change := a.buffers.Used() - a.toldUsed; max(change, -change) >= syncStep {
+		a.unreviewed.Add(int64(change))
 		b.used.Add(int64(change))
 		a.toldUsed += change
 	}
@@ -178,6 +184,7 @@ func (a *Account) Review(now time.Duration, l Loop) {
 	own.stalled -= freed
 	_, own.worst = a.shed(all, int(b.used.Load())-b.limit, others.worst, "holds the most")
 	b.findings[a] = own
+	a.unreviewed.Store(0)
 
 	a.unpaced = a.unpaced && slices.ContainsFunc(all, func(s suspect) bool { return s.overdrawn && !s.client.Closed() })
 	short := own.overdrawn > 0 && own.overdrawn+others.overdrawn+own.stalled+others.stalled > b.limit/stalledShare
@@ -192,7 +199,7 @@ func (b *Budget) findingsBeside(a *Account) (sum findings) {
 			sum.stalled += f.stalled
 			sum.overdrawn += f.overdrawn
 			sum.worstStalled = max(sum.worstStalled, f.worstStalled)
-			sum.worst = max(sum.worst, f.worst)
+			sum.worst = max(sum.worst, f.worst+float64(other.unreviewed.Load())) // one client may have all that it gained
 		}
 	}
 	return sum

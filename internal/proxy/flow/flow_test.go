@@ -156,6 +156,19 @@ func TestOverTheLimitTheLargestIsClosedOnWhicheverLoopItIs(t *testing.T) {
 	}
 }
 
+func TestALoopSparesItsClientsUntilAnotherHasReviewedWhatItGained(t *testing.T) {
+	budget := NewBudget(100 << 20)
+	one, other := &holders{account: budget.Open(&buffer.Allocator{})}, &holders{account: budget.Open(&buffer.Allocator{})}
+	small := one.add(Usage{Other: 1 << 20})
+	large := other.add(Usage{Other: 200 << 20})
+	other.account.Sync()
+	one.account.Review(time.Second, one)
+	other.account.Review(time.Second, other)
+	if small.Closed() || !large.Closed() {
+		t.Errorf("closed: %q, %q", small.shed, large.shed)
+	}
+}
+
 func TestFastNodesArePausedForASlowOneButNotForEver(t *testing.T) {
 	l := &holders{account: newAccount(320 << 20), paused: maxPause + 1}
 	waiting := l.add(Usage{Replies: 30 << 20, Queued: 30 << 20, InFlight: 30})
