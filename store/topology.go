@@ -57,6 +57,7 @@ type Node struct {
 // Takeover is how far a rebuild has come with one node.
 type Takeover struct {
 	Stage     Stage `json:"stage"`
+	Groups    bool  `json:"groups,omitempty"`    // its tags and other groups all have entries, though its plain keys may not
 	Conflicts bool  `json:"conflicts,omitempty"` // it has left a key of the node in conflict
 
 	// The node's last barrier before the rebuild. A cache that had reached it knew which units the node has.

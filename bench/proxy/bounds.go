@@ -47,7 +47,7 @@ type trial struct {
 
 // measureBounds reports each proxy's peak resident memory under clients that do not read, and nodes that do not.
 func measureBounds(l *lab, ours *contender, values int) error {
-	twemproxy, err := l.proxy("twemproxy", len(ours.nodes))
+	twemproxy, err := l.proxy(twemproxyName, len(ours.nodes))
 	if err != nil {
 		return err
 	}
@@ -77,7 +77,7 @@ func measureBounds(l *lab, ours *contender, values int) error {
 		{name: "500 clients' GETs, never read", clients: 500, run: neverRead(1)},
 	} {
 		for _, c := range proxies {
-			if c.name == "twemproxy" && !s.compare {
+			if c.name == twemproxyName && !s.compare {
 				continue
 			}
 			t := &trial{lab: l, proxy: c, values: values}
@@ -186,7 +186,7 @@ func (t *trial) awaitIdle() {
 
 // countClosed notes how many of the clients the proxy has let go of.
 func (t *trial) countClosed() error {
-	if t.proxy.name == "twemproxy" {
+	if t.proxy.name == twemproxyName {
 		return nil
 	}
 	conn, err := net.Dial("tcp", t.proxy.addr)

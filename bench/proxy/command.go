@@ -80,5 +80,6 @@ func Command() *cobra.Command {
 		}
 		cmd.AddCommand(child)
 	}
+	cmd.AddCommand(faultsCommand(&l))
 	return cmd
 }

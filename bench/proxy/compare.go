@@ -70,7 +70,7 @@ func (c *comparison) contenders(l *lab) ([]*contender, error) {
 	if err != nil {
 		return nil, err
 	}
-	twemproxy, err := l.proxy("twemproxy", c.nodes)
+	twemproxy, err := l.proxy(twemproxyName, c.nodes)
 	if err != nil {
 		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
 	}

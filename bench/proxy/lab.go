@@ -21,7 +21,10 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/redisproc"
 )
 
-const baselineName = "baseline"
+const (
+	baselineName  = "baseline"
+	twemproxyName = "twemproxy"
+)
 
 // lab owns the processes and files of one measurement.
 type lab struct {
@@ -60,13 +63,20 @@ func (l *lab) stopAll() {
 	l.cleanup = nil
 }
 
+func (l *lab) server(args ...string) (*redisproc.Server, error) {
+	s, err := redisproc.Start(args...)
+	if err == nil {
+		l.cleanup = append(l.cleanup, func() { _ = s.Stop() })
+	}
+	return s, err
+}
+
 func (l *lab) servers(n int) (addrs []string, err error) {
 	for range n {
-		s, err := redisproc.Start()
+		s, err := l.server()
 		if err != nil {
 			return nil, err
 		}
-		l.cleanup = append(l.cleanup, func() { _ = s.Stop() })
 		addrs = append(addrs, s.Addr)
 	}
 	return addrs, nil
@@ -99,26 +109,35 @@ func (l *lab) proxy(name string, n int, settings ...string) (*contender, error) 
 	if err != nil {
 		return nil, err
 	}
-	ports, err := l.ports(3)
-	if err != nil {
-		return nil, err
-	}
-	c := &contender{name: name, addr: "127.0.0.1:" + ports[0], nodes: nodes}
-	path := filepath.Join(l.dir, ports[0]+".yml")
-	c.argv = []string{"-c", path, "-a", "127.0.0.1", "-s", ports[1]}
-	if name == "twemproxy" {
-		program, _ := exec.LookPath("nutcracker")
-		c.argv = slices.Insert(c.argv, 0, cmp.Or(program, "/usr/sbin/nutcracker"))
-	} else {
-		directory, err := l.servers(1)
+	c := &contender{name: name, nodes: nodes}
+	if name != twemproxyName {
+		directory, err := l.server()
 		if err != nil {
 			return nil, err
 		}
-		c.directory = directory[0]
+		c.directory = directory.Addr
+		settings = append(settings, "directory: redis://"+c.directory)
+	}
+	return c, l.start(c, settings...)
+}
+
+// start runs a proxy over a contender's nodes. The settings of an ideaproxy must name its directory.
+func (l *lab) start(c *contender, settings ...string) error {
+	ports, err := l.ports(3)
+	if err != nil {
+		return err
+	}
+	c.addr = "127.0.0.1:" + ports[0]
+	path := filepath.Join(l.dir, ports[0]+".yml")
+	c.argv = []string{"-c", path, "-a", "127.0.0.1", "-s", ports[1]}
+	if c.name == twemproxyName {
+		program, _ := exec.LookPath("nutcracker")
+		c.argv = slices.Insert(c.argv, 0, cmp.Or(program, "/usr/sbin/nutcracker"))
+	} else {
 		c.admin = "127.0.0.1:" + ports[2]
-		settings = append(settings, "distribution: idea", "directory: redis://"+c.directory)
+		settings = append(settings, "distribution: idea")
 		program := l.binary()
-		if name == baselineName {
+		if c.name == baselineName {
 			program = l.baseline
 		}
 		c.argv = slices.Concat([]string{program}, c.argv, []string{"--admin-addr", c.admin})
@@ -127,14 +146,14 @@ func (l *lab) proxy(name string, n int, settings ...string) (*contender, error) 
 		}
 	}
 	config := "bench:\n  " + strings.Join(append(settings, "listen: "+c.addr, "redis: true", "servers:"), "\n  ") + "\n"
-	for i, addr := range nodes {
+	for i, addr := range c.nodes {
 		config += fmt.Sprintf("   - %s:1 n%d\n", addr, i)
 	}
 	if err := os.WriteFile(path, []byte(config), 0o600); err != nil {
-		return nil, err
+		return err
 	}
 	l.cleanup = append(l.cleanup, c.kill)
-	return c, l.restart(c)
+	return l.restart(c)
 }
 
 func (c *contender) kill() {
@@ -179,6 +198,17 @@ func (l *lab) status(c *contender) (pool.Status, error) {
 		err = json.Unmarshal(text, &all)
 	}
 	return all.Pools[0], err
+}
+
+// awaitServing waits until a proxy's pool is whole, as at the end of a rebuild.
+func (l *lab) awaitServing(c *contender) error {
+	for {
+		status, err := l.status(c)
+		if err != nil || status.State == pool.Serving {
+			return err
+		}
+		time.Sleep(250 * time.Millisecond)
+	}
 }
 
 // ask runs one command on a Redis, and returns its text or its number.

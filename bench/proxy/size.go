@@ -64,6 +64,9 @@ func measureSize(l *lab, c *contender, keys int) error {
 	if err := l.restart(c); err != nil {
 		return err
 	}
+	if err := l.awaitServing(c); err != nil {
+		return err
+	}
 	fmt.Fprintf(l.out, "rebuild: %.0f keys a second, proxy peak %.0f MB\n", each/time.Since(start).Seconds(), c.memory("VmHWM")/1e6)
 	if err := l.verify(c, "key", keys); err != nil {
 		return fmt.Errorf("after a flush of the directory: %w", err)

@@ -12,6 +12,8 @@ type operation struct {
 	plan func(*world, *actor) (job, error)
 	// raced says that every proxy would take the work on. The others hear nothing from the directory until it is held.
 	raced bool
+	// eager says that the pool is served during its rebuilds, small as it is.
+	eager bool
 }
 
 // job is an operation that is ready to run.
@@ -33,6 +35,9 @@ var operations = []operation{
 	{name: "drain", plan: simply(drain)},
 	{name: "sweep", plan: simply(sweep)},
 	{name: "rebuild", plan: simply(rebuild), raced: true},
+	{name: "search", plan: planSearch, raced: true, eager: true},
+	{name: "partial-rebuild", plan: simply(rebuildWithoutNode), raced: true, eager: true},
+	{name: "redial", plan: simply(redial)},
 	{name: "flush", plan: planFlush},
 	{name: "readdress", plan: planFailover},
 	{name: "eject", plan: planEjection},
@@ -103,15 +108,6 @@ func checkAndFix(_ *world, a *actor) error {
 		_, err := m.Check(a.ctx, true, proxytest.Quiet)
 		return err
 	})
-}
-
-// rebuild loses the directory.
-func rebuild(w *world, a *actor) error {
-	err := w.servers.named[directoryName].Client.FlushAll(w.ctx).Err()
-	if err != nil {
-		return err
-	}
-	return a.awaitReady()
 }
 
 func reload(_ *world, a *actor) error {

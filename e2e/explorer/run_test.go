@@ -170,6 +170,9 @@ func (r *run) strike() error {
 		}
 	}
 	r.keepLapsing()
+	if r.tuning.ServeAtOnce {
+		r.keepReleasingScan()
+	}
 	return r.lapseLease()
 }
 

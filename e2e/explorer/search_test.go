@@ -70,6 +70,7 @@ func (e *explorer) each(ctx context.Context, schedules []schedule, f func(*run))
 					return
 				}
 				w := newWorld(e.t.Context(), s, e.tuning)
+				w.tuning.ServeAtOnce = schedules[i].first.eager || schedules[i].second.eager
 				f(&run{world: w, schedule: schedules[i], counter: newTripCounter(e.polling), held: make(chan struct{})})
 				w.close()
 			}

@@ -62,7 +62,8 @@ func wantError(t *testing.T, err error, text string) {
 func TestReadinessNamesThePoolsProblem(t *testing.T) {
 	rig := proxytest.New(t, 1)
 	rig.Directory.Kill()
-	s, c := start(t, "", rig.Launch())
+	p := rig.Launch()
+	s, c := start(t, "", p)
 	probe := func(path string) (int, string) {
 		res, err := http.Get("http://" + c.Addr + path)
 		if err != nil {
@@ -80,6 +81,13 @@ func TestReadinessNamesThePoolsProblem(t *testing.T) {
 
 	rig.Directory.Restart()
 	redistest.Eventually(t, "readiness", func() bool { code, _ := probe("/readyz"); return code == 200 })
+
+	proxytest.Dial(t, p.Addr().String()).Want("SET k v", "+OK")
+	rig.Directory.Kill()
+	redistest.Eventually(t, "the outage to be noticed", func() bool { return p.Pool().Problem() != nil })
+	if code, body := probe("/readyz"); code != 200 {
+		t.Fatalf("with a cache and no directory: %d %s", code, body)
+	}
 
 	s.BeginShutdown()
 	if code, body := probe("/readyz"); code != 503 || !strings.Contains(body, "shutting down") {

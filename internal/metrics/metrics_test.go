@@ -84,7 +84,8 @@ func TestValuesFollowTheTraffic(t *testing.T) {
 		"node_requests_total{node=n1}": 2, "node_errors_total{node=n1}": 1, "node_up{node=n1}": 1,
 		"node_sent_bytes_total{node=n0}": 21 + 5*20, "node_received_bytes_total{node=n0}": 11 + 5*7, "node_keys{node=n0}": 4,
 		"cache_hits_total": 6, "cache_misses_total": 3, "claims_total": 0, "directory_request_duration_seconds_count": 2,
-		"gap_keys": 1.5, "ready": 1, "clients": 1, "buffered_bytes": 0, "buffer_limit_bytes": 1234,
+		"gap_keys": 1.5, "ready": 1, "state{state=serving}": 1, "state{state=degraded}": 0, "state{state=down}": 0, "rebuilding": 0,
+		"clients": 1, "buffered_bytes": 0, "buffer_limit_bytes": 1234,
 	})
 	for name := range got {
 		if strings.Contains(name, "secretword") {

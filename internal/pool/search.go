@@ -138,11 +138,13 @@ func (n *Node) has(ctx context.Context, keys []string) (found []bool, err error)
 	return found, nil
 }
 
-// judge acts on the sightings, and returns the queries that the directory must be asked again. Only absent plain keys are left to be placed.
+// judge acts on the sightings, and returns the queries that the directory must be asked again. Only absent units are left to be placed.
 func (s *search) judge() (again []int) {
 	b := s.batch
+	groupsKnown := !slices.ContainsFunc(s.view.Nodes, func(n *Node) bool { return !n.Rebuild.Groups })
 	for i, seen := range s.sightings {
 		q := &b.queries[i]
+		seen.GroupsKnown = groupsKnown
 		seen.Silent = s.silence != nil
 		verdict, at := seen.Judge(q.Entry)
 		q.Claim, q.Entry = at, store.Entry{}

@@ -98,7 +98,10 @@ func testLoad(t *testing.T, b browser) {
 	b.sees("#nodes tbody", `n0 ×1 draining .* n1 ×3 down `)
 	b.sees("#moving", `^$`)
 	rig.Directory.Kill()
-	b.sees("#problem", `^Pool alpha is not ready: .*directory`)
+	b.sees("#problem", `^Pool alpha is (degraded|not ready): .*directory`)
+	rig.Directory.Restart()
+	b.sees("#moving", `^Rebuilding the directory waiting for n1$`)
+	b.sees("#problem", `^Pool alpha is degraded: .*rebuilt, and waits for node n1`)
 }
 
 func testKeys(t *testing.T, b browser) {

@@ -23,7 +23,7 @@ type filler struct {
 	hold  func(func(*protocol.Session) error) error
 	paced bool // clients are being served
 
-	keys, scanned int64
+	keys, scanned, reserved int64
 }
 
 func (f *filler) run() error {
@@ -60,7 +60,7 @@ func (f *filler) run() error {
 	})
 }
 
-// prepare frees what earlier generations left in the directory, and makes room for the keys.
+// prepare frees what earlier generations left in the directory.
 func (f *filler) prepare(nodes store.Topology) error {
 	if errs := f.m.TryAll(f.ctx, Due(nodes)...); !slices.Contains(errs, nil) {
 		return errs[0]
@@ -68,14 +68,20 @@ func (f *filler) prepare(nodes store.Topology) error {
 	f.keys = countKeys(f.ctx, f.m.Env, nodes)
 	f.m.Logger.Info("rebuilding the directory from the nodes", "nodes", len(nodes.AtStage(store.Trusted, store.Doubtful)), "keys", f.keys)
 	f.report()
-	if err := f.m.Store.Purge(f.ctx); err != nil {
-		return err
-	}
+	return f.m.Store.Purge(f.ctx)
+}
+
+// reserve makes room in the directory for the keys, which is quicker than to let it grow.
+func (f *filler) reserve() error {
 	units := min(f.keys, 1<<min(f.m.Naming.Bits, 62)) // unit_bits bounds their number
-	for reserved := int64(0); reserved < units; {
-		reserved = min(reserved+reserveStep, units)
+	step := int64(reserveStep)
+	if !f.paced {
+		step = units
+	}
+	for f.reserved < units {
+		f.reserved = min(f.reserved+step, units)
 		start := time.Now()
-		if err := f.hold(func(s *protocol.Session) error { return s.Reserve(reserved) }); err != nil {
+		if err := f.hold(func(s *protocol.Session) error { return s.Reserve(f.reserved) }); err != nil {
 			return err
 		}
 		f.rest(start)
@@ -97,7 +103,32 @@ func (f *filler) fillFrom(nodes store.Topology) (failures error) {
 		if c.RunID != n.RunID {
 			return startAgain(f.ctx, f.m.Env, "node "+n.Name+" has restarted, and may have brought back keys that had moved")
 		}
-		scans = append(scans, newScan(n, c))
+		scans = append(scans, &scan{node: n, conn: c})
+	}
+	// No new tag can be written until the others are all known, and finding those takes a fraction of the time.
+	if naming := f.m.Naming; f.paced && naming.Bits == 64 && (naming.HashTag != "" || len(naming.PinPrefixes) > 0) {
+		first := slices.DeleteFunc(slices.Clone(scans), func(sc *scan) bool { return sc.node.Rebuild.Stage != store.Trusted || sc.node.Rebuild.Groups })
+		if err := f.pass(first, groupsOnly); err != nil {
+			return err
+		}
+	}
+	if err := f.reserve(); err != nil {
+		return err
+	}
+	if err := f.pass(scans, allLeft); err != nil {
+		return err
+	}
+	for _, sc := range scans {
+		failures = errors.Join(failures, env.NodeError(sc.node, sc.err))
+	}
+	return failures
+}
+
+// pass scans nodes once, and records how far the trusted ones have come. A node's own failure is left in its scan.
+func (f *filler) pass(scans []*scan, what scope) error {
+	scans = slices.DeleteFunc(slices.Clone(scans), func(sc *scan) bool { return sc.err != nil })
+	for _, sc := range scans {
+		sc.begin(what, f.m.Naming)
 	}
 	if err := f.recordAll(scans); err != nil {
 		return err
@@ -107,19 +138,22 @@ func (f *filler) fillFrom(nodes store.Topology) (failures error) {
 			sc.err = f.mergeAll(sc)
 		}
 		if sc.err == nil && sc.node.Rebuild.Stage == store.Trusted {
-			sc.err = f.hold(func(s *protocol.Session) error { return markScanned(s, sc.node) })
+			sc.node.Rebuild.Groups = true
+			sc.err = f.hold(func(s *protocol.Session) error { return markScanned(s, sc.node, what) })
 		}
-		failures = errors.Join(failures, env.NodeError(sc.node, sc.err))
 	}
-	return failures
+	return nil
 }
 
-func markScanned(s *protocol.Session, scanned store.Node) error {
+func markScanned(s *protocol.Session, scanned store.Node, what scope) error {
 	n, live := s.Nodes().ByID(scanned.ID)
 	if !live || n.Addr != scanned.Addr {
 		return nil
 	}
-	n.Rebuild.Stage = store.Scanned
+	n.Rebuild.Groups = true
+	if what == allLeft {
+		n.Rebuild.Stage = store.Scanned
+	}
 	return s.SetNodes(s.Nodes().With(n))
 }
 

@@ -17,25 +17,65 @@ import (
 // maxRemembered bounds each of a scan's sets of units, at some 30 bytes a unit.
 const maxRemembered = 1 << 17
 
+// pacedCall is the most entries in one call while clients are served, since their look-ups wait behind it.
+const pacedCall = 200
+
+// scope is the keys that one pass over a node records.
+type scope int
+
+const (
+	groupsOnly scope = iota
+	allLeft
+)
+
 // scan is the reading of one node's keys.
 type scan struct {
-	node   store.Node
+	node store.Node
+	conn *node.Conn
+	err  error
+
+	// These are the pass's.
+	scope  scope
 	cursor keyspace.Cursor
-	err    error
 	groups map[store.Unit]struct{} // recently recorded
 
 	mu        sync.Mutex
 	misplaced map[store.Unit]struct{} // the units that another node has the entry of; when it is full, any may be
 }
 
-func newScan(n store.Node, c *node.Conn) *scan {
-	return &scan{node: n, cursor: keyspace.Cursor{Conn: c, Prefetch: true}, groups: map[store.Unit]struct{}{}, misplaced: map[store.Unit]struct{}{}}
+func (sc *scan) begin(what scope, naming store.Naming) {
+	sc.scope = what
+	sc.cursor = keyspace.Cursor{Conn: sc.conn, Prefetch: true}
+	if what == groupsOnly && len(naming.PinPrefixes) == 0 {
+		sc.cursor.Match = `*\` + naming.HashTag[:1] + "*"
+	}
+	sc.groups = map[store.Unit]struct{}{}
+	sc.misplaced = map[store.Unit]struct{}{}
+}
+
+// wants reports whether the pass records a key.
+func (sc *scan) wants(key string, plain bool) bool {
+	if plain {
+		return sc.scope == allLeft && !keyspace.Reserved(key)
+	}
+	return !sc.node.Rebuild.Groups && !keyspace.Reserved(key)
 }
 
 // recordAll gives each unit to a node that has it. It takes a page from each node
 // in turn, which spreads its load, and shares out the groups that several have.
 func (f *filler) recordAll(scans []*scan) error {
-	record := func(batch []bulk.Entry) error { return f.record(scans, batch) }
+	callSize := protocol.CallSize
+	if f.paced {
+		callSize = pacedCall
+	}
+	record := func(entries []bulk.Entry) error {
+		for batch := range slices.Chunk(entries, callSize) {
+			if err := f.record(scans, batch); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
 	w := bulk.NewWriter(f.ctx, f.keys, f.m.CacheKeys, record)
 	var err error
 	for left := slices.Clone(scans); err == nil && len(left) > 0; {
@@ -43,13 +83,12 @@ func (f *filler) recordAll(scans []*scan) error {
 		pages := make([][]string, len(left))
 		for i, sc := range left {
 			pages[i], sc.err = sc.cursor.Next()
-			f.scanned += int64(len(pages[i]))
 		}
 		f.rest(start)
 		var groups []bulk.Entry
 		for i, sc := range left {
 			var plain []store.Unit
-			plain, groups = sc.sort(f.m.Naming, pages[i], groups)
+			plain, groups = f.sort(sc, pages[i], groups)
 			err = cmp.Or(err, w.Add(plain, sc.node.ID))
 		}
 		if err == nil && len(groups) > 0 { // they skip the queue, since a write to a group may be waiting for its entry
@@ -62,12 +101,16 @@ func (f *filler) recordAll(scans []*scan) error {
 }
 
 // sort returns the units of a page's plain keys, and appends to groups those that it has not met lately.
-func (sc *scan) sort(naming store.Naming, keys []string, groups []bulk.Entry) (plain []store.Unit, _ []bulk.Entry) {
+func (f *filler) sort(sc *scan, keys []string, groups []bulk.Entry) (plain []store.Unit, _ []bulk.Entry) {
 	if len(sc.groups) >= maxRemembered {
 		clear(sc.groups)
 	}
 	for _, key := range keys {
-		u, alone := naming.Unit([]byte(key))
+		u, alone := f.m.UnitOf(key)
+		if !sc.wants(key, alone) {
+			continue
+		}
+		f.scanned++
 		if alone {
 			plain = append(plain, u)
 		} else if _, met := sc.groups[u]; !met {
@@ -112,16 +155,16 @@ func (f *filler) mergeAll(sc *scan) error {
 	if len(sc.misplaced) == 0 {
 		return nil
 	}
-	for cursor := (keyspace.Cursor{Conn: sc.cursor.Conn}); !cursor.Done(); {
+	for cursor := (keyspace.Cursor{Conn: sc.conn}); !cursor.Done(); {
 		start := time.Now()
 		keys, err := cursor.Next()
 		if err != nil {
 			return err
 		}
 		keys = slices.DeleteFunc(keys, func(key string) bool {
-			u, _ := f.m.UnitOf(key)
+			u, plain := f.m.UnitOf(key)
 			_, misplaced := sc.misplaced[u]
-			return !misplaced && len(sc.misplaced) < maxRemembered
+			return !sc.wants(key, plain) || !misplaced && len(sc.misplaced) < maxRemembered
 		})
 		if len(keys) > 0 {
 			if err := f.hold(func(s *protocol.Session) error { return merger{f.m, s}.mergeFrom(sc.node, keys) }); err != nil {

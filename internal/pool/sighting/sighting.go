@@ -11,6 +11,7 @@ import (
 // Sighting is what the nodes that are still to be scanned say of the keys that some commands name in one unit.
 type Sighting struct {
 	Plain             bool     // the unit is one key, so the nodes were asked for all of it
+	GroupsKnown       bool     // every tag and other group that has keys has an entry
 	Trusted, Doubtful []uint32 // the nodes at those stages that have a key
 	Silent            bool     // some node did not say
 }
@@ -40,7 +41,7 @@ func (s Sighting) Judge(e store.Entry) (_ Verdict, node uint32) {
 	switch {
 	case s.Silent:
 		return Unknown, 0
-	case len(holders) == 0 && s.Plain:
+	case len(holders) == 0 && (s.Plain || s.GroupsKnown):
 		return Absent, 0
 	case len(holders) == 0:
 		return Unseen, 0
