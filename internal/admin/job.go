@@ -48,8 +48,7 @@ func serveJob[Request request, Result any](s *Server, params []string, work jobF
 		log, started := t.pool.Log.With("job", r.URL.Path, "peer", r.RemoteAddr), time.Now()
 		log.Info("job started", "request", fmt.Sprintf("%+v", req))
 		err = stream(r.Context(), w, func(ctx context.Context, progress mover.Progress) (result Result, err error) {
-			t.pool.AwaitRebuild(ctx, progress)
-			err = t.pool.Operate(func(m *mover.Mover) (err error) {
+			err = t.pool.OperateAfterRebuild(ctx, progress, func(m *mover.Mover) (err error) {
 				result, err = work(ctx, job{t, m, progress}, req)
 				return err
 			})

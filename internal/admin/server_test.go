@@ -213,3 +213,27 @@ func TestLocateIsBinarySafe(t *testing.T) {
 		}
 	}
 }
+
+func TestAJobWaitsForTheEndOfARebuild(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	rig.Options.Tuning.ServeAtOnce = true
+	p := rig.Start()
+	p.Fill(0, 100)
+	_, c := start(t, "", p)
+	rig.LoseDirectory(p)
+	// A report that no proxy will replace, so that the client is sure to be shown one.
+	redistest.Must(t, rig.Directory.Client.Set(t.Context(), "ideaproxy:{alpha}:moving", `{"job":"rebuild","done":3,"total":7}`, 0).Err())
+	status, err := c.Status(t.Context())
+	if redistest.Must(t, err); status.Pools[0].Moving != nil || status.Pools[0].Rebuild.Scanned != 3 {
+		t.Errorf("status: %+v", status)
+	}
+	c.Progress = func(at Progress) {
+		if at.Stage == "waiting for the rebuild" {
+			rig.ReleaseScan()
+		}
+	}
+	if report, err := c.Check(t.Context(), false); err != nil || report.Scanned != 100 {
+		t.Errorf("check: %+v, %v", report, err)
+	}
+}

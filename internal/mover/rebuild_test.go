@@ -302,6 +302,12 @@ func TestAConflictIsNotServedWhileOneOfItsNodesIsDown(t *testing.T) {
 	rig.Nodes[1].Resume()
 	c.Await("GET k", "-ERR the key has different values")
 	endRebuild()
+
+	p.Must(func(m *mover.Mover) error { return m.Resolve(t.Context(), "k", "n0") })
+	must(p.Sweep())
+	rig.Nodes[1].Pause()
+	rig.LoseDirectory(p)
+	c.Await("GET k", valueV)
 }
 
 func TestNewTagsWaitOnlyForTheOldOnesToBeFound(t *testing.T) {

@@ -2,13 +2,9 @@ package pool
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"time"
 
-	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -102,20 +98,4 @@ func (n *Node) unusable() error {
 		return fmt.Errorf("node %s: %w", n.Name, err)
 	}
 	return nil
-}
-
-// AwaitRebuild returns once no rebuild is under way that can end by itself. It shows the progress of one that is.
-func (p *Pool) AwaitRebuild(ctx context.Context, progress mover.Progress) {
-	for {
-		v := p.View()
-		if !v.Filling || !v.Ready || v.rebuildObstacle() != nil || len(v.topology.AtStage(store.Missing)) > 0 || p.tracker.trouble() != nil {
-			return
-		}
-		if m := p.readProgress(ctx); m != nil {
-			progress("waiting for the rebuild", m.Done, m.Total)
-		}
-		if !wakeup.Sleep(ctx, 100*time.Millisecond, v.over) {
-			return
-		}
-	}
 }

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/pool/trust"
 	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
+	"github.com/ideaproxy/ideaproxy/store"
 )
 
 // This file is how operators' jobs and clients' commands get at the mover. All but NoteScriptKeys waits, so no loop may call it.
@@ -38,6 +40,26 @@ func (p *Pool) Operate(job func(*mover.Mover) error) error {
 	}
 	p.nodes.balancer.Refresh(p.ctx)
 	return nil
+}
+
+// OperateAfterRebuild is Operate, but a job that a rebuild refuses waits for its end, unless that needs a node which is down.
+func (p *Pool) OperateAfterRebuild(ctx context.Context, progress mover.Progress, job func(*mover.Mover) error) error {
+	err := p.Operate(job)
+	if !errors.Is(err, store.ErrRebuilding) {
+		return err
+	}
+	for v := p.View(); !v.Complete(); v = p.View() {
+		if !v.Ready || len(v.topology.AtStage(store.Missing)) > 0 || v.rebuildObstacle() != nil || p.tracker.trouble() != nil {
+			return cmp.Or(p.Problem(), err)
+		}
+		if m := p.readProgress(ctx); m != nil {
+			progress("waiting for the rebuild", m.Done, m.Total)
+		}
+		if !wakeup.Sleep(ctx, 100*time.Millisecond, v.over) {
+			return err
+		}
+	}
+	return p.Operate(job)
 }
 
 // WhenReady runs f on a ready view. It tries again through a rebuild or a

@@ -109,7 +109,7 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 		return Location{}, err
 	}
 	v := p.View()
-	if !v.Complete() {
+	if !v.Ready {
 		return Location{}, store.ErrRebuilding
 	}
 	if v.Ring != nil {
@@ -120,6 +120,9 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 	entries, err := v.Store.Peek(ctx, []store.Unit{u})
 	if err != nil {
 		return Location{}, DirectoryError(err)
+	}
+	if v.Filling && !v.believes(entries[0]) {
+		return Location{}, store.ErrRebuilding
 	}
 	n, placed := v.topology.ByID(entries[0].Node)
 	at := Location{Key: printable.Key(key), State: "absent", Node: n.Name, Addr: n.Addr}

@@ -185,6 +185,7 @@ func (a *adoption) setRecording(s *protocol.Session, recording bool) error {
 		nodes[i].Recording = recording
 		if !recording {
 			nodes[i].Ring = ""
+			nodes[i].Duplicates = false
 		}
 	}
 	s.Seals.Publish(nodes, nodes)

@@ -36,10 +36,28 @@ func MergeAll(ctx context.Context, m *protocol.Manager) error {
 		set.Collect(u, e)
 		return nil
 	})
-	if err == nil {
-		_, err = set.Merge(ctx, m)
+	if err != nil {
+		return err
 	}
-	return err
+	return set.MergeLast(ctx, m)
+}
+
+// MergeLast is Merge for all that a whole walk has collected. If no conflict is left, it tells the nodes, so that the next rebuild trusts them.
+func (set Set) MergeLast(ctx context.Context, m *protocol.Manager) error {
+	if left, err := set.Merge(ctx, m); err != nil || left > 0 || len(set) == maxUnits {
+		return err
+	}
+	if nodes, err := m.Topology(ctx); err != nil || !nodes.HasDuplicates() {
+		return err
+	}
+	return m.HoldReady(ctx, func(s *protocol.Session) error {
+		nodes := slices.Clone(s.Nodes())
+		for i := range nodes {
+			nodes[i].Duplicates = false
+		}
+		s.Seals.Publish(nodes, nodes.Live())
+		return s.SetNodes(nodes)
+	})
 }
 
 // location is the keys of one unit on one node.

@@ -174,7 +174,7 @@ func finish(s *protocol.Session) error {
 	var cleared store.Topology
 	for i := range nodes {
 		n := &nodes[i]
-		if n.Live() && n.Duplicates && !n.Rebuild.Conflicts {
+		if n.Live() && n.Duplicates && !n.Rebuild.Conflicts && n.Ring == "" {
 			n.Duplicates = false
 			cleared = append(cleared, *n)
 		}

@@ -78,7 +78,7 @@ func withStages(e *env.Env, before store.Topology, arrivals []arrival) (nodes, a
 		} else if !late && !mixed && a.clean() && !a.foreign(e) && a.seal.Owner.Node == n.Name && a.seal.Barrier.Generation == former {
 			n.Rebuild.Generation, n.Rebuild.Position = former, a.seal.Barrier.Position
 		}
-		n.Duplicates = n.Rebuild.Stage == store.Doubtful || moving && !a.empty
+		n.Duplicates = n.Rebuild.Stage == store.Doubtful || moving && !a.empty || n.Ring != "" // a ring ignores the copies that are off it
 		arrived = append(arrived, *n)
 	}
 	return nodes, arrived

@@ -74,7 +74,7 @@ func Run(ctx context.Context, m *protocol.Manager, dryRun bool, progress report.
 		return w.Report, err
 	}
 	if err == nil && w.Counts[report.Unavailable] == 0 {
-		_, err = w.conflicts.Merge(ctx, m)
+		err = w.conflicts.MergeLast(ctx, m)
 	}
 	m.Counters.Swept.Add(w.Dropped)
 	return w.Report, err
