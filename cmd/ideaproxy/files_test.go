@@ -50,7 +50,7 @@ func TestRunningOutOfFilesRefusesOnlyNewClients(t *testing.T) {
 			crowd := func() {
 				for range 150 {
 					c := dial()
-					if got := c.Do("PING"); got == "+PONG\r\n" {
+					if got := c.Do("ECHO", "in"); got == proxytest.Bulk("in") {
 						admitted = append(admitted, c)
 					} else if c.Close(); !strings.Contains(got, "short of file descriptors") {
 						t.Fatalf("a client got %q", got)
