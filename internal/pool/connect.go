@@ -39,7 +39,7 @@ func (p *Pool) Connect(l *Layout, k *link.Link) (link.Socket, error) {
 // show to be unfenced registers and catches up with the log, so that it sees any marks before its first command.
 func (p *Pool) admit(l *Layout, k *link.Link, c *node.Conn) error {
 	proof, possible := p.standing(l, k)
-	if possible && proof.shownBy(c) {
+	if possible && proof.shownQuickly(p.ctx, c) {
 		return nil
 	}
 	err := p.tracker.trouble() // a directory that hangs would hold the connection up

@@ -38,6 +38,9 @@ func (p *Pool) Outage() error {
 	if trouble := p.tracker.trouble(); trouble != nil && (v.Ring == nil || v.Recording) && p.views.cached() == 0 {
 		return trouble
 	}
+	if v.Searches() && len(v.topology.AtStage(store.Trusted, store.Scanned)) == 0 && len(v.topology.AtStage(store.Missing)) > 0 {
+		return cmp.Or(v.rebuildObstacle(), store.ErrRebuilding) // any key of a doubtful node may have a later value on the missing one
+	}
 	var why error
 	for _, n := range v.Nodes {
 		err := n.unusable()

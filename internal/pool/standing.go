@@ -4,24 +4,34 @@ import (
 	"context"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool/link"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
+// witnesses is how many other nodes are asked at once for one to bear a node's seal out.
+const witnesses = 3
+
 // standing proves, without the directory, that this proxy may use a new connection to a node.
 //
-// A mover fences only a proxy that has not acknowledged some position, and first writes that position in every seal
-// that it can. So a seal which is no further than the last acknowledgement shows that movers still wait for this proxy.
+// A mover fences only a proxy that has not acknowledged some position, and first writes that position in every seal that it can.
+// A rebuild likewise seals before it fences. So seals that are no further than the last acknowledgement show that neither has happened.
 type standing struct {
 	vetter *vetter
 	view   *View
 	node   *Node
 	acked  uint64
 }
+
+// testimony is what one node's seal says of a proxy's standing.
+type testimony int
+
+const (
+	cannotTell testimony = iota // it is unread or missing, or a restart may have set it back
+	unfenced
+	behind
+)
 
 // standing reports false if no seal could prove it.
 func (p *Pool) standing(l *Layout, k *link.Link) (standing, bool) {
@@ -33,52 +43,76 @@ func (p *Pool) standing(l *Layout, k *link.Link) (standing, bool) {
 	return standing{p.vetter, v, n, acked}, known && registered && !disputed && v.Ready && v.Generation == l.Generation && v.format == store.Guarded
 }
 
-// shownBy reports whether the node's own seal is proof.
-func (s standing) shownBy(c *node.Conn) bool { return s.witnessed(s.node, c) }
-
-// witnessed reports whether a node would have been told of a fence, and has not been. A restart may have taken
-// its seal back to an older one, and no mover can write to a node that takes no writes. A full one has its barrier deleted.
-func (s standing) witnessed(n *Node, c *node.Conn) bool {
-	if c.RunID != n.RunID {
+// shownQuickly reports whether the node's own seal is proof. Another must agree, since a node that took no writes has missed the word.
+func (s standing) shownQuickly(ctx context.Context, c *node.Conn) bool {
+	if own, _ := s.hear(s.node, c); own != unfenced {
 		return false
 	}
-	found, err := seal.Read(c)
-	if err != nil {
-		return false
+	if len(s.view.Nodes) == 1 {
+		refusal := c.CheckWrites()
+		return refusal == nil || node.HasCode(refusal, "OOM")
 	}
-	if verdict, _ := s.vetter.judge(s.view, n, found, c.RunID); !verdict.Vouches() || !found.Within(s.view.Generation, s.acked) {
-		return false
+	others := slices.DeleteFunc(s.others(), func(n *Node) bool { return !n.Clean() })
+	others = others[:min(len(others), witnesses)]
+	answers := s.ask(ctx, others)
+	for range others {
+		if said := <-answers; said != cannotTell {
+			return said == unfenced
+		}
 	}
-	refusal := c.CheckWrites()
-	return refusal == nil || node.HasCode(refusal, "OOM")
+	return false
 }
 
-// shownByOthers is for a node that cannot be its own witness. Its seal must say nothing against the proxy, and every other node's be proof.
+// shownByOthers is for a node that cannot tell. Every other node's seal must be proof, since a key may have moved to any.
 func (s standing) shownByOthers(ctx context.Context, c *node.Conn) bool {
-	found, err := seal.Read(c)
-	if err != nil || len(s.view.Nodes) == 1 || found.Position(s.view.Generation) > s.acked {
+	others := s.others()
+	if own, err := s.hear(s.node, c); err != nil || own == behind || len(others) == 0 {
 		return false
 	}
-	if verdict, _ := s.vetter.judge(s.view, s.node, found, c.RunID); !verdict.Vouches() && verdict != seal.Missing {
-		return false
-	}
-	var asking errgroup.Group
-	asking.SetLimit(32)
-	proofs := make([]bool, len(s.view.Nodes))
-	for i, n := range s.view.Nodes {
-		proofs[i] = n == s.node
-		if n == s.node || n.Link.Err() != nil {
-			continue
+	answers := s.ask(ctx, others)
+	for range others {
+		if <-answers != unfenced {
+			return false
 		}
-		asking.Go(func() error {
-			return n.Link.Call(ctx, func(c *node.Conn) error {
-				if err := c.Ping(); err != nil { // so that a connection which died while idle is replaced
-					return err
-				}
-				proofs[i] = s.witnessed(n, c)
-				return nil
-			})
-		})
 	}
-	return asking.Wait() == nil && !slices.Contains(proofs, false)
+	return true
+}
+
+func (s standing) others() []*Node {
+	return slices.DeleteFunc(slices.Clone(s.view.Nodes), func(n *Node) bool { return n == s.node })
+}
+
+// ask returns a channel that gets each node's testimony as it comes.
+func (s standing) ask(ctx context.Context, nodes []*Node) <-chan testimony {
+	answers := make(chan testimony, len(nodes))
+	for _, n := range nodes {
+		go func() {
+			said := cannotTell
+			if n.Link.Err() == nil && !s.view.missing(n) {
+				_ = n.Link.Call(ctx, func(c *node.Conn) (err error) {
+					said, err = s.hear(n, c)
+					return err
+				})
+			}
+			answers <- said
+		}()
+	}
+	return answers
+}
+
+func (s standing) hear(n *Node, c *node.Conn) (testimony, error) {
+	found, err := seal.Read(c)
+	if err != nil {
+		return cannotTell, err
+	}
+	verdict, _ := s.vetter.judge(s.view, n, found, c.RunID)
+	switch {
+	case !verdict.Vouches() && verdict != seal.Missing, found.Position(s.view.Generation) > s.acked:
+		return behind, nil
+	case found.Barrier != nil && found.Barrier.Generation != s.view.Generation && n.OldSeal == "":
+		return behind, nil
+	case verdict.Vouches() && c.RunID == n.RunID && found.Within(s.view.Generation, s.acked):
+		return unfenced, nil
+	}
+	return cannotTell, nil
 }

@@ -105,6 +105,10 @@ func dialSoon(s *protocol.Session, nodes store.Topology) []error {
 				if found, _ := seal.Read(c); inherited(s.Env, found) {
 					startClock()
 				}
+				// One that is paused for writes would hold up its seal, and with that the whole pool.
+				if err := c.CheckWrites(); !node.IsReply(err) {
+					return err
+				}
 				return nil
 			})
 		})

@@ -101,7 +101,7 @@ func (f *filler) fillFrom(nodes store.Topology) (failures error) {
 		}
 		defer c.Close()
 		if c.RunID != n.RunID {
-			return startAgain(f.ctx, f.m.Env, "node "+n.Name+" has restarted, and may have brought back keys that had moved")
+			return restarted(f.ctx, f.m.Env, n)
 		}
 		scans = append(scans, &scan{node: n, conn: c})
 	}

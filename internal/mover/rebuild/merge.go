@@ -9,6 +9,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -69,8 +70,8 @@ func (g merger) mergeFrom(n store.Node, keys []string) error {
 		return err
 	}
 	n = from.Node()
-	if err := env.RequireClean(n, c); err != nil {
-		return env.NodeError(n, err)
+	if c.RunID != n.RunID {
+		return restarted(g.s.Ctx, g.s.Env, n)
 	}
 	present, err := keyspace.Exist(c, keys)
 	if err != nil {
@@ -177,6 +178,26 @@ func (g merger) noteDuplicates(conflicts bool, holders ...store.Node) error {
 	return g.s.SetNodes(nodes)
 }
 
+// keepSoleCopies gives a node the Unmerged plain keys that their owner lacks, and takes them out of p. The owner may have no room for them.
+func (g merger) keepSoleCopies(n store.Node, owner *node.Conn, p *misplaced) error {
+	both, err := keyspace.Exist(owner, p.keys)
+	if err != nil {
+		return err
+	}
+	var swaps []store.Swap
+	var rest []string
+	for i, key := range p.keys {
+		u, plain := g.s.UnitOf(key)
+		if e := p.entries[u]; plain && e.Mark == store.Unmerged && !both[i] {
+			swaps = append(swaps, store.Swap{Unit: u, Old: e, New: store.Entry{Node: n.ID, Pinned: e.Pinned, Mark: store.Unmerged}})
+		} else {
+			rest = append(rest, key)
+		}
+	}
+	p.keys = rest
+	return g.s.Swap(swaps)
+}
+
 // merge hands keys to their owner, while nobody is served them. If one has two values, and an interrupted move had copied it from
 // the node, the original wins: nobody has written since, so they differ only in an encoding, as a module's type may. Any other is a conflict.
 func (g merger) merge(from protocol.Permit, owner store.Node, p *misplaced) error {
@@ -185,8 +206,11 @@ func (g merger) merge(from protocol.Permit, owner store.Node, p *misplaced) erro
 	if err != nil {
 		return err
 	}
-	if err := env.RequireClean(owner, dst); err != nil {
-		return env.NodeError(owner, err)
+	if dst.RunID != owner.RunID {
+		return restarted(g.s.Ctx, g.s.Env, owner)
+	}
+	if err := g.keepSoleCopies(n, dst, p); err != nil || len(p.keys) == 0 {
+		return err
 	}
 	differing, err := from.MergeInto(owner, p.keys)
 	if err != nil {

@@ -89,3 +89,8 @@ func startAgain(ctx context.Context, e *env.Env, why string) error {
 	e.Logger.Warn("the rebuild starts again", "cause", why)
 	return cmp.Or(e.Store.Abandon(ctx), store.ErrStale)
 }
+
+// restarted is startAgain for a node that is no longer the server which was taken over.
+func restarted(ctx context.Context, e *env.Env, n store.Node) error {
+	return startAgain(ctx, e, "node "+n.Name+" has restarted, and may have brought back keys that had moved")
+}
