@@ -25,6 +25,10 @@ var fixedOptions = []string{
 // forcedOptions are added to every URL. dialer_retries counts the first attempt, so 1 is no retry.
 const forcedOptions = "&protocol=2&max_retries=-1&dialer_retries=1&context_timeout_enabled=true"
 
+// maxIdle is under the shortest `timeout` that Redis can have. A command on a connection that the directory has
+// closed would fail, and cannot be sent again. go-redis looks for that first, but not under TLS, and not without a race.
+const maxIdle = 800 * time.Millisecond
+
 // DirectoryClient returns a client for a directory's URL, without connecting.
 // It speaks RESP2 to the master only, obeys context deadlines, and sends each
 // command at most once. On Redis Cluster that includes a redirected command: it
@@ -126,6 +130,7 @@ func standalone(u *url.URL) (clientMaker, error) {
 		return nil, err
 	}
 	o.DisableIdentity = true
+	o.ConnMaxIdleTime = cmp.Or(o.ConnMaxIdleTime, maxIdle)
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return func(secure *tls.Config) redis.UniversalClient {
 		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
@@ -140,6 +145,7 @@ func sentinel(u *url.URL) (clientMaker, error) {
 		return nil, err
 	}
 	o.DisableIdentity = true
+	o.ConnMaxIdleTime = cmp.Or(o.ConnMaxIdleTime, maxIdle)
 	return func(secure *tls.Config) redis.UniversalClient {
 		o.TLSConfig = cmp.Or(secure, o.TLSConfig)
 		return redis.NewFailoverClient(o)
@@ -153,6 +159,7 @@ func cluster(u *url.URL) (clientMaker, error) {
 		return nil, err
 	}
 	o.DisableIdentity = true
+	o.ConnMaxIdleTime = cmp.Or(o.ConnMaxIdleTime, maxIdle)
 	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	// The loop that follows redirects also resends after a network error. Without
 	// it a dead master does not prompt a reload of the layout, so reload often.
