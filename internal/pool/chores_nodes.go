@@ -81,7 +81,14 @@ func (c *chores) warnOfDifferences(t store.Topology) {
 // failing is never true of a node under Sentinel: it is about to be replaced, and its readmission would empty the successor.
 func (n *Node) failing(failureLimit int) bool {
 	_, watched := node.MasterName(n.Addr)
-	return !watched && n.Link.DownFor(time.Duration(failureLimit)*failureSpacing)
+	limit := time.Duration(failureLimit) * failureSpacing
+	return !watched && (n.Link.DownFor(limit) || n.unservedFor(limit))
+}
+
+// unservedFor reports whether the node has for so long been up, and refused every command. One that is
+// busy with a script counts only on a ring, since elsewhere its readmission would empty it.
+func (n *Node) unservedFor(d time.Duration) bool {
+	return n.Link.RefusedFor("LOADING", d) || n.onRing && n.Link.RefusedFor("BUSY", d)
 }
 
 func (c *chores) eject(v *View) (err error) {

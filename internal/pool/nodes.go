@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -18,7 +19,9 @@ type Node struct {
 	Link *link.Link
 
 	onRing bool
-	seal   *atomic.Pointer[sealReading] // passed from layout to layout with Link
+	// These are passed from layout to layout with Link.
+	seal     *atomic.Pointer[sealReading]
+	rehoming *rehoming
 }
 
 // Clean reports whether the node is up, and is known to hold no strays.
@@ -28,7 +31,10 @@ func (n *Node) Clean() bool {
 }
 
 // Open reports whether the node takes new keys.
-func (n *Node) Open() bool { return n.State == store.Active && n.Clean() && !n.Link.Unsettled() }
+func (n *Node) Open() bool { return n.inService() && (n.onRing || n.Link.Refusal() == nil) }
+
+// inService reports whether the node would take new keys, if it took writes.
+func (n *Node) inService() bool { return n.State == store.Active && n.Clean() && !n.Link.Unsettled() }
 
 // nodes keeps a link to each node of the layout, and keeps the balancer told which of them take new keys.
 type nodes struct {
@@ -46,7 +52,7 @@ func (s *nodes) fill(old, l *Layout, records store.Topology) {
 	for _, record := range records {
 		n := &Node{Node: record, onRing: s.IsRing()}
 		if was := old.named[n.Name]; was != nil && was.Addr == n.Addr {
-			n.Link, n.seal = was.Link, was.seal
+			n.Link, n.seal, n.rehoming = was.Link, was.seal, was.rehoming
 		} else {
 			s.watch(n)
 		}
@@ -66,18 +72,23 @@ func (s *nodes) fill(old, l *Layout, records store.Topology) {
 func (s *nodes) watch(n *Node) {
 	n.seal = &atomic.Pointer[sealReading]{}
 	n.seal.Store(&sealReading{})
+	n.rehoming = &rehoming{}
 	n.Link = link.New(s.ctx, link.Options{
 		Name: n.Name, Addr: n.Addr, Proxy: s.name, Dialer: s.dialer, Log: s.Log, OnChange: s.updateOpen, OnCheck: s.onCheck,
 	})
 	s.workers.Go(n.Link.Watch)
+	s.workers.Go(n.Link.WatchWrites)
 }
 
-// updateOpen tells the balancer which nodes take new keys.
+// updateOpen tells the balancer which nodes take new keys. If all refuse them,
+// a new key goes to one all the same, and gets the answer that a single Redis would give.
 func (s *nodes) updateOpen() {
 	s.opening.Lock()
 	defer s.opening.Unlock()
-	for _, n := range s.views.current().Nodes {
-		s.balancer.SetOpen(n.ID, n.Open())
+	all := s.views.current().Nodes
+	anyOpen := slices.ContainsFunc(all, (*Node).Open)
+	for _, n := range all {
+		s.balancer.SetOpen(n.ID, n.Open() || !anyOpen && n.inService())
 	}
 }
 

@@ -37,7 +37,7 @@ func (r *staticRing) start() error {
 func (r *staticRing) ejections(before map[string]time.Time) map[string]time.Time {
 	now := map[string]time.Time{}
 	for _, n := range r.views.current().Nodes {
-		if since, out := before[n.Name]; out && (n.Link.Err() != nil || time.Since(since) < r.Config.ServerRetryTimeout) {
+		if since, out := before[n.Name]; out && (n.Link.Err() != nil || n.unservedFor(0) || time.Since(since) < r.Config.ServerRetryTimeout) {
 			now[n.Name] = since
 		} else if n.failing(r.Config.ServerFailureLimit) {
 			now[n.Name] = time.Now()

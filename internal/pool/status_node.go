@@ -12,7 +12,7 @@ type NodeStatus struct {
 	Name   string `json:"name"`
 	Addr   string `json:"addr"`
 	Weight int    `json:"weight"`
-	State  string `json:"state"` // active, draining, dirty, down or ejected
+	State  string `json:"state"` // active, draining, dirty, refusing, down or ejected
 	Keys   int64  `json:"keys"`
 	Bytes  int64  `json:"bytes"`
 	Error  string `json:"error,omitempty"`
@@ -24,6 +24,10 @@ func (s *NodeStatus) read(ctx context.Context, n *Node) {
 	if caveat := n.Link.Caveat(); caveat != nil {
 		s.Error = caveat.Error()
 	}
+	writes := n.Link.Refusal()
+	if writes != nil {
+		s.Error = "it takes no new keys: " + writes.Error()
+	}
 	if refusal := n.seal.Load().refusal; refusal != nil {
 		s.Error = refusal.Error()
 	}
@@ -31,6 +35,8 @@ func (s *NodeStatus) read(ctx context.Context, n *Node) {
 		s.State, s.Error = "down", err.Error()
 	} else if n.State == store.Active && !n.Clean() {
 		s.State = "dirty"
+	} else if s.State == string(store.Active) && writes != nil {
+		s.State = "refusing"
 	}
 }
 

@@ -160,8 +160,8 @@ func Eject(ctx context.Context, m *protocol.Manager, n store.Node) error {
 		if i < 0 {
 			return nil
 		}
-		errs := s.TryAll(s.Ctx, live...)
-		if errs[i] == nil || node.IsReply(errs[i]) {
+		errs := s.VisitAll(s.Ctx, live, func(_ int, c *node.Conn) error { return requireLoaded(c) })
+		if errs[i] == nil || node.IsReply(errs[i]) && !node.HasCode(errs[i], "LOADING") {
 			return nil
 		}
 		if !slices.Contains(errs, nil) {
@@ -175,9 +175,15 @@ func Eject(ctx context.Context, m *protocol.Manager, n store.Node) error {
 	})
 }
 
+// requireLoaded fails if the node is still loading its data.
+func requireLoaded(c *node.Conn) error {
+	_, err := c.Do("DBSIZE")
+	return err
+}
+
 // Readmit empties an ejected node that answers again, and brings it back under a new id.
 func Readmit(ctx context.Context, m *protocol.Manager, n store.Node) error {
-	if err := m.TryAll(ctx, n)[0]; err != nil {
+	if err := m.Visit(ctx, n, requireLoaded); err != nil {
 		return err
 	}
 	return m.HoldReady(ctx, func(s *protocol.Session) error {

@@ -41,15 +41,20 @@ type Link struct {
 	idle    chan *node.Conn
 	health  atomic.Pointer[health]
 	caveat  atomic.Pointer[error]
+	writes  writes
+
+	idleTimeout   atomic.Int64 // the node's, as a time.Duration
+	forbidsConfig string       // the run id of a server that will not tell it; only Watch uses this
 
 	mu        sync.Mutex
 	abandoned []Socket
 	unsettled atomic.Bool // len(abandoned) > 0
 }
 
-// New returns a Link that lasts until ctx ends or it is closed. The caller runs Watch.
+// New returns a Link that lasts until ctx ends or it is closed. The caller runs Watch and WatchWrites.
 func New(ctx context.Context, o Options) *Link {
 	k := &Link{o: o, suspect: wakeup.NewSignal(), idle: make(chan *node.Conn, idleCalls)}
+	k.writes.due = wakeup.NewSignal()
 	k.health.Store(&health{deposed: func() bool { return false }})
 	k.ctx, k.cancel = context.WithCancel(ctx)
 	return k
@@ -138,6 +143,9 @@ func (k *Link) check(c *node.Conn) error {
 	if len(abandoned) > 0 {
 		k.o.OnChange()
 	}
+	if err := k.readIdleTimeout(c); err != nil {
+		return err
+	}
 	return k.o.OnCheck(k, c)
 }
 
@@ -206,6 +214,7 @@ func (k *Link) setHealth(h health) {
 	k.health.Store(&h)
 	k.mu.Unlock()
 	if h.runID != old.runID {
+		k.writes.due.Raise() // what is known of writes was true of another server
 		k.o.OnChange()
 	}
 }

@@ -3,6 +3,7 @@ package redistest
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 )
 
@@ -16,7 +17,7 @@ type Relay struct {
 	Addr string
 
 	t      testing.TB
-	target string
+	target atomic.Pointer[string]
 	wg     sync.WaitGroup
 
 	mu           sync.Mutex // guards what follows, and every link and stream
@@ -42,7 +43,8 @@ type stream struct {
 // NewRelay starts a relay to target on a free loopback port.
 func NewRelay(t testing.TB, target string) *Relay {
 	t.Helper()
-	r := &Relay{Addr: FreeAddr(t), t: t, target: target, links: make(map[*link]struct{})}
+	r := &Relay{Addr: FreeAddr(t), t: t, links: make(map[*link]struct{})}
+	r.Repoint(target)
 	r.changed.L = &r.mu
 	r.Heal()
 	t.Cleanup(func() {
@@ -69,6 +71,9 @@ func (r *Relay) Cut() {
 // Hold keeps connections open, new ones too, but delivers nothing either way,
 // not even the news that one side has closed.
 func (r *Relay) Hold() { r.update(func() { r.holdRequests, r.holdReplies = true, true }) }
+
+// Repoint sends new connections to another target, as a changed host name does. Open ones stay as they are.
+func (r *Relay) Repoint(target string) { r.target.Store(&target) }
 
 // HoldReplies is Hold for what the target sends only.
 func (r *Relay) HoldReplies() { r.update(func() { r.holdReplies = true }) }
@@ -123,7 +128,7 @@ func (r *Relay) accept(listener net.Listener) {
 		if err != nil {
 			return
 		}
-		target, err := net.DialTimeout("tcp", r.target, waitTimeout)
+		target, err := net.DialTimeout("tcp", *r.target.Load(), waitTimeout)
 		if err != nil {
 			client.Close()
 			continue
