@@ -41,6 +41,7 @@ type Conn struct {
 	pending        pendingQueue
 	sent, answered uint64
 	progress       time.Duration // when the node last showed life
+	large          isolation
 	unflushed      bool
 	paused         bool // it is not read
 	pausedAt       time.Duration
@@ -71,7 +72,7 @@ func (c *Conn) Identity() link.Socket { return c.identity }
 // Usable says why nothing can be sent to the node now, or is nil.
 func (c *Conn) Usable() *hold.Reason {
 	if c.IsOpen() && !c.node.Link.Unsettled() {
-		if c.out.Len() >= maxBacklog {
+		if c.out.Len() >= maxBacklog || c.isolating() {
 			return hold.ForRoom
 		}
 		return nil
@@ -184,6 +185,9 @@ func (c *Conn) loseIf(cause error) {
 		c.stats.EOF++
 	} else {
 		c.stats.Err++
+	}
+	if c.answered+1 == c.large.position {
+		cause = fmt.Errorf("%w; the request may be over its proto-max-bulk-len or client-query-buffer-limit", cause)
 	}
 	c.node.Link.Suspect()
 	c.disconnect(fmt.Sprintf("ERR lost the connection to node %s: %v", c.node.Name, cause))

@@ -89,6 +89,12 @@ func (c *Conn) answer(reply []byte) Recipient {
 	}
 	if resp.IsError(reply) {
 		c.stats.Errors++
+		if isRefusal(reply) {
+			c.node.Link.DoubtWrites() // before the client has the error, so that its retry finds the doubt
+		}
+	}
+	if c.isolating() {
+		c.advanceIsolation(reply)
 	}
 	c.answered++
 	return c.pending.pop()
@@ -119,4 +125,14 @@ func isMessage(reply []byte) bool {
 	_, rest := resp.Header(reply)
 	kind, _ := resp.Cut(rest)
 	return bytes.HasSuffix(kind, []byte("message\r\n"))
+}
+
+// isRefusal reports whether an error reply may mean that the node takes no writes.
+func isRefusal(reply []byte) bool {
+	code, _, _ := bytes.Cut(reply[1:], []byte(" "))
+	switch string(code) {
+	case "OOM", "NOREPLICAS", "READONLY", "MISCONF", "NOPERM", "LOADING", "BUSY", "MASTERDOWN", "EXECABORT":
+		return true
+	}
+	return false
 }

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/poll"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/reply"
 	"github.com/ideaproxy/ideaproxy/internal/resp"
 	"github.com/ideaproxy/ideaproxy/internal/stats"
@@ -15,6 +16,9 @@ import (
 // Send queues a frame on a connection that is open. It is written at the end of the turn.
 func (c *Conn) Send(frame []byte, to Recipient) {
 	loop := c.set.loop
+	if len(frame) >= largeFrame {
+		c.isolateNext()
+	}
 	if c.out.Cap() == 0 {
 		loop.Buffers.Reserve(&c.out, max(len(frame), 16<<10))
 	}
@@ -85,17 +89,22 @@ func (c *Conn) flush() {
 	if !c.IsOpen() {
 		return
 	}
-	n, err := c.socket.Send(c.out.Bytes())
+	n, err := c.socket.Send(c.writable())
 	if n > 0 {
+		c.large.ahead = max(c.large.ahead-n, 0)
 		c.set.loop.Buffers.Consume(&c.out, n)
 		if c.socket.AwaitsRoom() { // it had been full, so the node is reading
 			c.progress = c.set.loop.Now
 		}
 	}
 	if err == nil {
-		err = c.socket.Watch(!c.paused, c.out.Len() > 0)
+		err = c.socket.Watch(!c.paused, len(c.writable()) > 0)
+	} else if c.isolating() {
+		c.Ready(poll.Read) // the node may have said why it closed
 	}
-	c.loseIf(err)
+	if c.IsOpen() {
+		c.loseIf(err)
+	}
 }
 
 // Recipient says who gets the reply to a frame: a client's Slot, or else Func.

@@ -101,6 +101,7 @@ func (s *Set) Cached(u store.Unit) *Conn { return s.shared[s.view.Cached(u)] }
 func (s *Set) Tick() {
 	for _, c := range s.all {
 		c.Expire(c.timeout())
+		c.keepAlive()
 		switch {
 		case c.lender != nil:
 			c.tickPrivate()
