@@ -4,6 +4,7 @@ package route
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/backend"
@@ -86,6 +87,10 @@ func (r *Router) Together(c *client.Client, keys [][]byte, claim bool, prefer *b
 		return nil, holdForOpenNode
 	case apart:
 		return nil, r.gathers.start(c, keys, prefer)
+	case claim && mayRefuse(target):
+		if h := r.rehome(c, keys, target); h != nil {
+			return nil, h
+		}
 	}
 	return target, nil
 }
@@ -114,6 +119,11 @@ func (r *Router) Each(c *client.Client, keys [][]byte, claim bool) ([]*backend.C
 		conns = append(conns, conn)
 	}
 	r.conns = conns
+	if claim && slices.ContainsFunc(conns, mayRefuse) {
+		if h := r.rehome(c, keys, conns...); h != nil {
+			return nil, h
+		}
+	}
 	return conns, nil
 }
 
