@@ -12,8 +12,13 @@ const shortestIdleTimeout = time.Second
 // KeepAlive is how long a connection may stay idle with no risk that the node closes it, or 0 for ever.
 func (k *Link) KeepAlive() time.Duration { return time.Duration(k.idleTimeout.Load()) / 2 }
 
-// readIdleTimeout asks a server that forbids the question only once, so as not to fill its ACL log.
+// readIdleTimeout keeps out of the node's ACL log. It asks a server that forbids the question
+// only once, and never asks as a named user, who should not have the right to read the config.
 func (k *Link) readIdleTimeout(c *node.Conn) error {
+	if k.o.Dialer.User != "" {
+		k.idleTimeout.Store(int64(shortestIdleTimeout))
+		return nil
+	}
 	if c.RunID == k.forbidsConfig {
 		return nil
 	}
