@@ -123,6 +123,7 @@ func (s sink) health(p *pool.Pool) {
 	up := map[string]bool{}
 	for _, n := range p.View().Nodes {
 		up[n.Name] = n.Link.Err() == nil
+		s.with("node", n.Name).gauge("node_refusing", "Whether the node takes no writes, or is nearly full.", oneIf(n.Link.Refusal() != nil))
 	}
 	for _, n := range p.Histories() { // which has ejected nodes too
 		s.with("node", n.Name).gauge("node_up", "Whether the node answers this proxy.", oneIf(up[n.Name]))

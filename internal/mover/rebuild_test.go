@@ -13,6 +13,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
+	"github.com/ideaproxy/ideaproxy/store"
 )
 
 // eagerRig is a pool that serves before its rebuilds have scanned anything.
@@ -129,6 +130,7 @@ func TestClientsLoseNothingToTheScan(t *testing.T) {
 }
 
 func TestARebuildServesTheOtherNodesWhileOneIsDown(t *testing.T) {
+	t.Parallel()
 	for name, fault := range map[string]struct{ start, end func(*redistest.Server) }{
 		"killed": {(*redistest.Server).Kill, (*redistest.Server).Restart},
 		"paused": {(*redistest.Server).Pause, (*redistest.Server).Resume},
@@ -167,6 +169,7 @@ func TestARebuildServesTheOtherNodesWhileOneIsDown(t *testing.T) {
 }
 
 func TestARebuildEndsWithoutANodeThatIsEjectedOrDropped(t *testing.T) {
+	t.Parallel()
 	for _, eject := range []bool{true, false} {
 		t.Run(fmt.Sprint("eject ", eject), func(t *testing.T) {
 			rig := eagerRig(t, 3)
@@ -188,6 +191,7 @@ func TestARebuildEndsWithoutANodeThatIsEjectedOrDropped(t *testing.T) {
 }
 
 func TestAnInterruptedMoveIsMergedBeforeItsKeyIsServed(t *testing.T) {
+	t.Parallel()
 	for _, step := range []mover.Step{mover.Quiet, mover.Copied, mover.Committed, mover.Deleted} {
 		t.Run(string(step), func(t *testing.T) {
 			rig := eagerRig(t, 2)
@@ -334,4 +338,141 @@ func TestNewTagsWaitOnlyForTheOldOnesToBeFound(t *testing.T) {
 	}
 	release()
 	endRebuild(t, rig, p)
+}
+
+func TestAMoveStaysInBothSealsWhileItsSourceHasTheOriginals(t *testing.T) {
+	rig := eagerRig(t, 2)
+	source := rig.Relay(0)
+	p := rig.Start()
+	place(t, p, 0, "k")
+	stopped, gate := rig.StartGated(mover.Committed)
+	moved := make(chan error)
+	go func() { moved <- stopped.Move("k", 1) }()
+	gate.Await()
+	source.Cut()
+	gate.Open()
+	wantError(t, <-moved, "n0")
+	rig.LoseDirectory(p)
+	c := p.Dial()
+	c.Await("DEL k", "-ERR cannot reach node n0") // or its original would come back after another loss
+	source.Heal()
+	c.Await("GETDEL k", valueV)
+	rig.LoseDirectory(p)
+	c.Await("GET k", "$-1")
+	endRebuild(t, rig, p)
+}
+
+func TestARebuildEndsWhateverBefallsTheNodesOfAnInterruptedMove(t *testing.T) {
+	t.Parallel()
+	for _, step := range []mover.Step{mover.Quiet, mover.Copied} {
+		t.Run("a full destination, once "+string(step), func(t *testing.T) {
+			rig := eagerRig(t, 2)
+			p := rig.Start()
+			place(t, p, 0, "k")
+			stopped, gate := rig.StartGated(step)
+			go func() { _ = stopped.Move("k", 1) }()
+			gate.Await()
+			redistest.Must(t, rig.Nodes[1].Client.ConfigSet(t.Context(), "maxmemory", "1").Err())
+			rig.LoseDirectory(p)
+			gate.Open()
+			endRebuild(t, rig, p)
+			p.Dial().Want("GET k", valueV)
+		})
+	}
+	t.Run("a source that restarts once it is scanned", func(t *testing.T) {
+		rig := eagerRig(t, 3)
+		destination := rig.Relay(1)
+		p := rig.Start()
+		place(t, p, 0, "k")
+		stopped, gate := rig.StartGated(mover.Copied)
+		go func() { _ = stopped.Move("k", 1) }()
+		gate.Await()
+		destination.Cut()
+		rig.LoseDirectory(p)
+		gate.Open()
+		rig.ReleaseScan()
+		redistest.Eventually(t, "the source to be scanned", func() bool { return p.Pool().View().Nodes[0].Rebuild.Stage == store.Scanned })
+		redistest.Must(t, rig.Nodes[0].Client.Save(t.Context()).Err())
+		rig.Nodes[0].Restart()
+		destination.Heal()
+		p.AwaitReady()
+		p.Dial().Await("GET k", valueV)
+	})
+}
+
+func TestANodeThatIsPausedForWritesDoesNotHoldUpTheTakeover(t *testing.T) {
+	rig := eagerRig(t, 3)
+	p := rig.Start()
+	place(t, p, 0, "a")
+	redistest.Must(t, rig.Nodes[2].Client.Do(t.Context(), "CLIENT", "PAUSE", "600000", "WRITE").Err())
+	rig.LoseDirectory(p)
+	p.Dial().Await("GET a", valueV)
+	redistest.Must(t, rig.Nodes[2].Client.Do(t.Context(), "CLIENT", "UNPAUSE").Err())
+	endRebuild(t, rig, p)
+}
+
+func TestANodeThatMissedItsNewSealLetsNoProxyOfTheLostGenerationIn(t *testing.T) {
+	rig := eagerRig(t, 2)
+	p := rig.Start()
+	directory := redistest.NewRelay(t, rig.Directory.Addr)
+	rig.Config.Directory = "redis://" + directory.Addr
+	old, other := rig.StartBehind(1)
+	place(t, old, 0, "k")
+	directory.Cut()
+	other.Cut()
+	demand := func(replicas string) {
+		redistest.Must(t, rig.Nodes[0].Client.ConfigSet(t.Context(), "min-replicas-to-write", replicas).Err())
+	}
+	demand("1")
+	rig.LoseDirectory(p)
+	p.Dial().Await("GET k", valueV)
+	demand("0")
+	v := old.Pool().View()
+	_, err := old.Pool().Connect(v.Layout, v.Nodes[0].Link)
+	wantError(t, err, "the directory is unavailable")
+}
+
+func TestScanWaitsWhileARebuildMayMergeKeys(t *testing.T) {
+	rig := eagerRig(t, 2)
+	p := rig.Start()
+	place(t, p, 1, "k")
+	rig.LoseDirectory(p)
+	c := p.Dial()
+	c.Want("SCAN 0", "*2\r\n$1\r\n0\r\n*1\r\n$1\r\nk")
+	redistest.Must(t, rig.Nodes[1].Client.Save(t.Context()).Err())
+	rig.Nodes[1].Restart()
+	rig.LoseDirectory(p)
+	c.Want("SCAN 0", "-LOADING")
+}
+
+func TestAPoolWithOnlyDoubtfulAndMissingNodesIsDown(t *testing.T) {
+	rig := eagerRig(t, 2)
+	p := rig.Start()
+	place(t, p, 0, "k")
+	p.Close()
+	redistest.Must(t, rig.Nodes[0].Client.Save(t.Context()).Err())
+	rig.Nodes[0].Restart()
+	rig.Nodes[1].Kill()
+	rig.LoseDirectory()
+	c := launchCold(rig)
+	c.Await("GET k", "-ERR cannot reach node n1")
+	c.Want("PING", "-LOADING the directory is being rebuilt, and waits for node n1")
+}
+
+func TestTheScanCarriesOnWhenANodeClosesItsConnection(t *testing.T) {
+	rig := eagerRig(t, 1)
+	rig.Config.HashTag = ""
+	rig.Config.CacheKeys = 3000 // so that the scan runs no more than a few pages ahead of its entries
+	p, gate := rig.StartGated(mover.Scanned)
+	const keys = 8000
+	p.Fill(0, keys)
+	rig.LoseDirectory(p)
+	rig.ReleaseScan()
+	gate.Await()
+	redistest.Must(t, rig.Nodes[0].Client.Do(t.Context(), "CLIENT", "KILL", "TYPE", "normal").Err())
+	gate.Open()
+	p.AwaitReady()
+	if got := entries(t, rig); got != fmt.Sprint(keys) || strings.Contains(rig.Log(), "the rebuild cannot go on") {
+		t.Errorf("%s entries, or the scan started again", got)
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -83,6 +84,9 @@ func (v *View) nodeTrouble() error {
 		if err := n.unusable(); err != nil {
 			return err
 		}
+		if err := n.Link.Refusal(); err != nil {
+			return fmt.Errorf("node %s takes no new keys: %w", n.Name, err)
+		}
 	}
 	for _, n := range v.topology {
 		if n.State == store.Ejected {
@@ -96,6 +100,9 @@ func (v *View) nodeTrouble() error {
 func (n *Node) unusable() error {
 	if err := n.Link.Err(); err != nil {
 		return fmt.Errorf("node %s is down: %w", n.Name, err)
+	}
+	if err := n.Link.Refusal(); node.HasCode(err, "LOADING") {
+		return fmt.Errorf("node %s: %w", n.Name, err)
 	}
 	if err := n.seal.Load().refusal; err != nil {
 		return fmt.Errorf("node %s: %w", n.Name, err)

@@ -200,12 +200,12 @@ func (r *resolver) settle(v *View, keys []string) {
 type formerCache struct {
 	cache      *entryCache
 	generation string
-	seq        uint64
+	acked      uint64            // the last position at which the movers heard this proxy
 	names      map[uint32]string // of the nodes, by what the cache holds
 }
 
-func newFormerCache(v *View) *formerCache {
-	f := &formerCache{cache: v.cache, generation: v.Generation, seq: v.Seq, names: map[uint32]string{}}
+func newFormerCache(v *View, acked uint64) *formerCache {
+	f := &formerCache{cache: v.cache, generation: v.Generation, acked: acked, names: map[uint32]string{}}
 	for _, n := range v.Nodes {
 		f.names[n.ID%store.IDSpace] = n.Name
 	}
@@ -213,14 +213,14 @@ func newFormerCache(v *View) *formerCache {
 }
 
 // inherited returns the node that a unit had when the directory was lost, or 0 if that is not certain.
-// No unit leaves a node without a barrier in its seal, so a cache that had seen the last of them was right about that node.
+// No unit leaves a node unless every proxy acknowledges, or the node's seal gets a position that the silent ones have not acknowledged.
 func (v *View) inherited(u store.Unit) uint32 {
 	f := v.former
 	if f == nil {
 		return 0
 	}
 	n := v.named[f.names[f.cache.Get(u)]]
-	if n == nil || n.Rebuild.Generation != f.generation || n.Rebuild.Position > f.seq {
+	if n == nil || n.Rebuild.Generation != f.generation || n.Rebuild.Position > f.acked {
 		return 0
 	}
 	return n.ID

@@ -137,8 +137,8 @@ func (t *tracker) apply(old *View, s *store.Store, state store.State, ring *move
 		built:   state.Serving, format: state.Format, unattended: state.Unattended, cache: old.cache, recent: old.recent,
 	}
 	newGeneration := s != old.Store
-	if newGeneration && old.Ready {
-		v.former = newFormerCache(old)
+	if acked, heard := t.barriers.acknowledged(old.Store); newGeneration && old.Ready && heard {
+		v.former = newFormerCache(old, acked)
 	} else if !state.Ready {
 		v.former = old.former
 	}

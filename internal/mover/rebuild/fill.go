@@ -9,6 +9,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -28,6 +29,9 @@ type filler struct {
 
 func (f *filler) run() error {
 	started := time.Now()
+	ctx, closeConnections := context.WithCancel(f.ctx)
+	defer closeConnections()
+	f.ctx = ctx
 	var doubtful store.Topology // that have been scanned; they keep their stage to the end, since each may have the others' keys
 	for first := true; len(doubtful) == 0; first = false {
 		state, err := f.m.Store.State(f.ctx, 0)
@@ -94,16 +98,9 @@ func (f *filler) reserve() error {
 func (f *filler) fillFrom(nodes store.Topology) (failures error) {
 	var scans []*scan
 	for _, n := range nodes {
-		c, err := f.m.Dial(f.ctx, n)
-		if err != nil {
-			failures = errors.Join(failures, err)
-			continue
-		}
-		defer c.Close()
-		if c.RunID != n.RunID {
-			return restarted(f.ctx, f.m.Env, n)
-		}
-		scans = append(scans, &scan{node: n, conn: c})
+		sc := &scan{node: n}
+		sc.conn, sc.err = f.dial(n)
+		scans = append(scans, sc)
 	}
 	// No new tag can be written until the others are all known, and finding those takes a fraction of the time.
 	if naming := f.m.Naming; f.paced && naming.Bits == 64 && (naming.HashTag != "" || len(naming.PinPrefixes) > 0) {
@@ -122,6 +119,15 @@ func (f *filler) fillFrom(nodes store.Topology) (failures error) {
 		failures = errors.Join(failures, env.NodeError(sc.node, sc.err))
 	}
 	return failures
+}
+
+// dial opens a connection that closes when the run ends. It leads to the server that was taken over.
+func (f *filler) dial(n store.Node) (*node.Conn, error) {
+	c, err := f.m.Dial(f.ctx, n)
+	if err == nil && c.RunID != n.RunID {
+		return nil, restarted(f.ctx, f.m.Env, n)
+	}
+	return c, err
 }
 
 // pass scans nodes once, and records how far the trusted ones have come. A node's own failure is left in its scan.

@@ -82,7 +82,7 @@ func (f *filler) recordAll(scans []*scan) error {
 		start := time.Now()
 		pages := make([][]string, len(left))
 		for i, sc := range left {
-			pages[i], sc.err = sc.cursor.Next()
+			pages[i], sc.err = f.nextPage(sc)
 		}
 		f.rest(start)
 		var groups []bulk.Entry
@@ -98,6 +98,22 @@ func (f *filler) recordAll(scans []*scan) error {
 		left = slices.DeleteFunc(left, func(sc *scan) bool { return sc.err != nil || sc.cursor.Done() })
 	}
 	return w.Finish(err)
+}
+
+// nextPage dials again if the node has closed the connection, as its `timeout` does while the scan waits for the directory.
+func (f *filler) nextPage(sc *scan) ([]string, error) {
+	before := sc.cursor
+	keys, err := sc.cursor.Next()
+	if !node.IsClosed(err) {
+		return keys, err
+	}
+	if sc.conn, err = f.dial(sc.node); err != nil {
+		return nil, err
+	}
+	sc.cursor = before
+	sc.cursor.Conn = sc.conn
+	sc.cursor.Prefetch = false // the page that it had asked for is lost
+	return sc.cursor.Next()
 }
 
 // sort returns the units of a page's plain keys, and appends to groups those that it has not met lately.
@@ -155,9 +171,9 @@ func (f *filler) mergeAll(sc *scan) error {
 	if len(sc.misplaced) == 0 {
 		return nil
 	}
-	for cursor := (keyspace.Cursor{Conn: sc.conn}); !cursor.Done(); {
+	for sc.cursor = (keyspace.Cursor{Conn: sc.conn}); !sc.cursor.Done(); {
 		start := time.Now()
-		keys, err := cursor.Next()
+		keys, err := f.nextPage(sc)
 		if err != nil {
 			return err
 		}

@@ -59,7 +59,7 @@ func (k *Link) RefusedFor(code string, d time.Duration) bool {
 	return r != nil && node.HasCode(r.cause, code) && time.Since(r.since) >= d
 }
 
-// MayRefuse reports whether the node has a refusal, or a doubt that has yet to be checked.
+// MayRefuse reports whether the node refuses writes, or has a doubt that is yet to be checked. One that is only nearly full takes them.
 func (k *Link) MayRefuse() bool { return k.writes.alert.Load() }
 
 // DoubtWrites has the node's writes checked now. A client's error is no proof by itself, since a script can return any.
@@ -103,7 +103,8 @@ func (k *Link) checkWrites() {
 	if err := k.Err(); err == nil || node.IsReply(err) {
 		k.probe()
 	}
-	w.alert.Store(k.Refusal() != nil)
+	refusal := k.Refusal()
+	w.alert.Store(refusal != nil && !errors.Is(refusal, ErrNearlyFull))
 	if w.doubted.Load() { // raised during the check
 		w.alert.Store(true)
 	}
