@@ -6,10 +6,14 @@
 // keeps everything but a key's idle time and access count, and the times at
 // which a stream's consumers were last seen.
 //
+// A key over [PieceBytes] is recreated a piece at a time under [StagingKey], and then
+// renamed, so that neither server pauses for long and the copier holds one piece.
+//
 // The caller sees to it that no client writes the keys meanwhile. They may expire.
 package keycopy
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
@@ -24,6 +28,9 @@ type Copier struct {
 	Chunk    int    // keys held in memory at once; 250 if not positive
 	Replace  bool   // overwrite the keys that Dst has
 	OnRead   func() // if set, is called after each chunk is read and before it is written
+
+	PieceBytes int64        // replaces the constant, if it is lower and not 0
+	OnPiece    func() error // if set, is called after each piece of a large key is written
 }
 
 // outcome lists what became of the keys so far.
@@ -45,9 +52,17 @@ func (c Copier) Copy(keys []string) (copied, taken []string, err error) {
 		c.OnRead = func() {}
 	}
 	out := outcome{copied: make([]string, 0, len(keys))}
-	left := keys
+	left, large, err := c.splitBySize(keys)
+	if err != nil {
+		return nil, nil, fmt.Errorf("measuring keys: %w", err)
+	}
+	indivisible, err := c.copyLarge(large, &out)
+	if err != nil {
+		return nil, nil, err
+	}
+	left = append(left, indivisible...)
 	if c.Dumps {
-		if left, err = c.copyDumps(keys, &out); err != nil {
+		if left, err = c.copyDumps(left, &out); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -91,12 +106,28 @@ const (
 )
 
 // Equal compares a key's values on two servers, whatever their versions and
-// encodings. Each value is read by one command.
+// encodings. A value of up to [PieceBytes] is read by one command, and a larger one in pieces.
 //
 // TTLs and a stream's delivery times are not compared, since a copy's differ a
 // little. A key that expires meanwhile is on one server or neither. A hash field
 // that only one side has is overlooked if it has at most a second to live.
 func Equal(a, b *node.Conn, key string) (Verdict, error) {
+	largeA, largeB, err := askBoth(a, b, func(c *node.Conn) (bool, error) {
+		sizes, err := Sizes(c, []string{key})
+		return err == nil && sizes[0] > PieceBytes, err
+	})
+	if err != nil {
+		return "", fmt.Errorf("measuring the copies: %w", err)
+	}
+	if largeA || largeB {
+		if verdict, err := equalInPieces(a, b, key, PieceBytes); !errors.Is(err, errIndivisible) {
+			return verdict, err
+		}
+	}
+	return equalWhole(a, b, key)
+}
+
+func equalWhole(a, b *node.Conn, key string) (Verdict, error) {
 	first, err := read(a, []string{key})
 	if err != nil {
 		return "", fmt.Errorf("reading the first copy: %w", err)

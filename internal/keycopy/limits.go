@@ -48,7 +48,7 @@ func Limits(src, dst *node.Conn) (string, error) {
 	return fmt.Sprintf("These cannot move from %s to %s: %s.", src.Server, dst.Server, strings.Join(stuck, "; ")), nil
 }
 
-func askBoth[T bool | []string](src, dst *node.Conn, ask func(*node.Conn) (T, error)) (atSrc, atDst T, err error) {
+func askBoth[T bool | string | []string](src, dst *node.Conn, ask func(*node.Conn) (T, error)) (atSrc, atDst T, err error) {
 	if atSrc, err = ask(src); err == nil {
 		atDst, err = ask(dst)
 	}

@@ -118,14 +118,18 @@ func TestRandomValuesAreCopiedFaithfully(t *testing.T) {
 			keys[i] = fmt.Sprintf("%d:%d:%s", seed, i, g.word())
 			g.write(keys[i])
 		}
-		for _, dumps := range []bool{false, true} {
+		for _, way := range []Copier{{}, {Dumps: true}, {PieceBytes: 1 + g.Int64N(2000)}} {
 			dst.run("FLUSHALL")
-			c := Copier{Src: src.conn, Dst: dst.conn, Dumps: dumps, Chunk: 1 + g.IntN(50), Replace: seed%2 == 0}
+			c := Copier{Src: src.conn, Dst: dst.conn, Dumps: way.Dumps, PieceBytes: way.PieceBytes, Chunk: 1 + g.IntN(50), Replace: seed%2 == 0}
 			if copied, taken := mustCopy(t, c, keys...); len(copied) != len(keys) || len(taken) > 0 {
 				t.Fatalf("seed %d: %d copied and %d taken of %d", seed, len(copied), len(taken), len(keys))
 			}
 			for _, key := range keys {
-				wantFaithful(t, src, dst, key)
+				if way.PieceBytes > 0 {
+					wantFaithfulInPieces(t, src, dst, key)
+				} else {
+					wantFaithful(t, src, dst, key)
+				}
 			}
 		}
 		_, err := src.conn.Do("HELLO", "3") // later rounds read this server in RESP3

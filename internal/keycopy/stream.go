@@ -58,7 +58,19 @@ func (s stream) build(b *builder) {
 		b.refusal = "it is a stream with state that only a DUMP carries (" + strings.Join(s.features, ", ") + ")"
 		return
 	}
-	placeholders := s.placeholders()
+	placeholders := s.deletedPending()
+	if len(placeholders) == 0 && len(s.entries) == 0 {
+		placeholders = []streamID{{0, 1}} // to create the key
+	}
+	s.addEntries(b, placeholders)
+	for _, g := range s.groups {
+		g.build(b)
+	}
+	s.removePlaceholders(b, placeholders, 0)
+	s.setCounters(b)
+}
+
+func (s stream) addEntries(b *builder, placeholders []streamID) {
 	all := slices.Clone(s.entries)
 	for _, id := range placeholders {
 		all = append(all, entry{id, []string{"", ""}})
@@ -67,10 +79,9 @@ func (s stream) build(b *builder) {
 	for _, e := range all {
 		b.add(append([]string{"XADD", b.key, e.id.String()}, e.fields...)...)
 	}
-	for _, g := range s.groups {
-		g.build(b)
-	}
-	s.removePlaceholders(b, placeholders)
+}
+
+func (s stream) setCounters(b *builder) {
 	b.add("XSETID", b.key, s.lastID.String(),
 		"ENTRIESADDED", strconv.FormatInt(s.entriesAdded, 10), "MAXDELETEDID", s.maxDeletedID.String())
 	// Last, since newer servers cap a group's count of entries read at the stream's count of those added.
@@ -81,8 +92,8 @@ func (s stream) build(b *builder) {
 	}
 }
 
-// placeholders returns the ids that must exist for a while, in order.
-func (s stream) placeholders() []streamID {
+// deletedPending returns the ids that are pending and have no entry, in order.
+func (s stream) deletedPending() []streamID {
 	ids := map[streamID]bool{}
 	for _, g := range s.groups {
 		for _, p := range g.pending {
@@ -92,18 +103,15 @@ func (s stream) placeholders() []streamID {
 			}
 		}
 	}
-	if len(ids) == 0 && len(s.entries) == 0 {
-		return []streamID{{0, 1}} // to create the key
-	}
 	return slices.SortedFunc(maps.Keys(ids), streamID.compare)
 }
 
 // removePlaceholders uses XTRIM where it can, since XDEL raises the stream's
-// max-deleted id and XSETID cannot put that back to 0-0.
-func (s stream) removePlaceholders(b *builder, placeholders []streamID) {
+// max-deleted id and XSETID cannot put that back to 0-0. The key has so many earlier entries before those of s.
+func (s stream) removePlaceholders(b *builder, placeholders []streamID, earlier int) {
 	var inner []string
 	for _, id := range placeholders {
-		if len(s.entries) > 0 && id.compare(s.entries[0].id) > 0 {
+		if earlier > 0 || len(s.entries) > 0 && id.compare(s.entries[0].id) > 0 {
 			inner = append(inner, id.String())
 		}
 	}
@@ -118,6 +126,10 @@ func (g group) build(b *builder) {
 	for _, consumer := range g.consumers {
 		b.add("XGROUP", "CREATECONSUMER", b.key, g.name, consumer)
 	}
+	g.claimPending(b)
+}
+
+func (g group) claimPending(b *builder) {
 	for _, p := range g.pending {
 		b.add("XCLAIM", b.key, g.name, p.consumer, "0", p.id.String(), "FORCE", "JUSTID",
 			"TIME", strconv.FormatInt(p.deliveredAt, 10), "RETRYCOUNT", strconv.FormatInt(p.deliveries, 10))
@@ -168,6 +180,15 @@ type xinfoParser struct {
 type properties map[string]resp.Value
 
 func parseStream(reply resp.Value) (contents, error) {
+	s, length, err := parseStreamInfo(reply)
+	if err == nil && int64(len(s.entries)) != length {
+		err = errMalformed
+	}
+	return s, err
+}
+
+// parseStreamInfo also returns the stream's length, since a reply may list only its first entries.
+func parseStreamInfo(reply resp.Value) (stream, int64, error) {
 	var p xinfoParser
 	props := p.properties(reply)
 	s := stream{
@@ -175,13 +196,7 @@ func parseStream(reply resp.Value) (contents, error) {
 		maxDeletedID: p.id(p.take(props, "max-deleted-entry-id")),
 		entriesAdded: p.take(props, "entries-added").Int,
 	}
-	for _, e := range p.take(props, "entries").Elems {
-		parts := p.tuple(e, 2)
-		s.entries = append(s.entries, entry{p.id(parts[0]), texts(parts[1].Elems)})
-	}
-	if int64(len(s.entries)) != props["length"].Int {
-		p.err = errMalformed
-	}
+	s.entries = p.entries(p.take(props, "entries"))
 	for _, g := range p.take(props, "groups").Elems {
 		s.groups = append(s.groups, p.group(g))
 	}
@@ -189,7 +204,23 @@ func parseStream(reply resp.Value) (contents, error) {
 	p.collectFeatures(props)
 	slices.Sort(p.features)
 	s.features = slices.Compact(p.features)
-	return s, p.err
+	return s, props["length"].Int, p.err
+}
+
+func (p *xinfoParser) entries(reply resp.Value) (list []entry) {
+	for _, e := range reply.Elems {
+		parts := p.tuple(e, 2)
+		list = append(list, entry{p.id(parts[0]), texts(parts[1].Elems)})
+	}
+	return list
+}
+
+func (p *xinfoParser) number(reply resp.Value) int64 {
+	n, err := strconv.ParseInt(string(reply.Text), 10, 64)
+	if err != nil {
+		p.err = errMalformed
+	}
+	return n
 }
 
 func (p *xinfoParser) group(reply resp.Value) group {
