@@ -47,6 +47,9 @@ type Spec struct {
 	smallReply  bool // it is listed in smallReplies
 }
 
+// ReadOnly reports whether the command leaves its keys' values as they are. Redis flags PFCOUNT so, but it stores the count.
+func (s *Spec) ReadOnly() bool { return !s.Write && !s.Creates && s.Name != "pfcount" }
+
 // ArityOK reports whether n words, the name included, satisfy the arity.
 func (s *Spec) ArityOK(n int) bool {
 	return n == s.Arity || s.Arity < 0 && n >= -s.Arity

@@ -51,9 +51,20 @@ func Revision(t store.Topology) (sum int) {
 
 // Barrier is the last one that a mover began on a node.
 type Barrier struct {
-	Generation string `json:"generation"`
-	Position   uint64 `json:"position"`       // in the directory's log
-	Move       *Move  `json:"move,omitempty"` // nil unless one is under way
+	Generation string  `json:"generation"`
+	Position   uint64  `json:"position"`         // in the directory's log
+	Move       *Move   `json:"move,omitempty"`   // nil unless one is under way
+	Others     []*Move `json:"others,omitempty"` // any further moves that are unsettled
+}
+
+// NewBarrier returns a barrier that records all these moves.
+func NewBarrier(generation string, position uint64, moves []*Move) Barrier {
+	b := Barrier{Generation: generation, Position: position}
+	if len(moves) > 0 {
+		b.Move = moves[0]
+		b.Others = moves[1:]
+	}
+	return b
 }
 
 // Moves returns every move that may have left the node and another with the same keys. A nil barrier has none.
@@ -61,7 +72,7 @@ func (b *Barrier) Moves() []*Move {
 	if b == nil || b.Move == nil {
 		return nil
 	}
-	return []*Move{b.Move}
+	return append([]*Move{b.Move}, b.Others...)
 }
 
 // Move is a batch of units that may have a copy on two nodes.

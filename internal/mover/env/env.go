@@ -219,6 +219,8 @@ type Tuning struct {
 	LeaseTTL time.Duration
 	// ServeAtOnce has even a small pool serve before its rebuild has scanned it.
 	ServeAtOnce bool
+	// PieceBytes has smaller keys go in pieces, and in pieces of that size.
+	PieceBytes int64
 	// OnStep is called after each step, so that a test can stop there.
 	OnStep func(Step)
 	// NoFence trusts silent proxies. It loses writes, and proves that tests notice.
@@ -246,6 +248,7 @@ const (
 	Marked    Step = "marked"
 	Quiet     Step = "quiet"
 	Dumped    Step = "dumped"
+	Staged    Step = "staged" // a piece of a large key is written
 	Copied    Step = "copied"
 	Committed Step = "committed"
 	Deleted   Step = "deleted"

@@ -41,7 +41,7 @@ type holder struct {
 	group  string // a key of a unit that is not plain, if there is one
 	tagged string // a key that shares a loose tag with another key there, if there is one
 	bytes  int64
-	open   bool // it is active and clean
+	open   bool // it is active and clean, and takes writes
 	room   node.Room
 }
 
@@ -75,7 +75,7 @@ func findHolders(s *protocol.Session, keys []string) (holders []*holder, err err
 	byID := map[uint32]*holder{}
 	for _, u := range units {
 		n, live := s.Nodes().ByID(u.Entry.Node)
-		if !live || u.Entry.Mark != 0 { // absent, or in conflict, which the command will be told
+		if !live || u.Entry.Mark != 0 { // absent, parked or in conflict, which the command will be told
 			continue
 		}
 		if byID[n.ID] == nil {
@@ -102,7 +102,7 @@ func join(s *protocol.Session, holders []*holder, r Request) error {
 	}
 	to := holders[0]
 	for _, from := range holders[1:] {
-		for units := range slices.Chunk(from.units, protocol.CallSize) {
+		for _, units := range batches(s.Tuning, from.units) {
 			// A full cache evicts for a command's keys, as it would for the command's own write.
 			if _, err := s.Move(protocol.Batch{From: from.node, To: to.node, Units: units, Pin: true, Evict: true}); err != nil {
 				return err
@@ -119,6 +119,19 @@ func join(s *protocol.Session, holders []*holder, r Request) error {
 	return s.Swap(pins)
 }
 
+// batches gives each large unit a batch of its own.
+func batches(t env.Tuning, units []keyspace.Unit) (all [][]keyspace.Unit) {
+	var small []keyspace.Unit
+	for _, u := range units {
+		if protocol.IsLarge(t, u) {
+			all = append(all, []keyspace.Unit{u})
+		} else {
+			small = append(small, u)
+		}
+	}
+	return slices.AppendSeq(all, slices.Chunk(small, protocol.CallSize))
+}
+
 func pin(u store.Unit, n store.Node) store.Swap {
 	return store.Swap{Unit: u, Old: store.Entry{Node: n.ID}, New: store.Entry{Node: n.ID, Pinned: true}}
 }
@@ -128,7 +141,11 @@ func (h *holder) measure(c *node.Conn, naming store.Naming, keepTags bool) (err 
 		return err
 	}
 	h.bytes = keyspace.TotalBytes(h.units)
-	h.open = h.node.State == store.Active && c.RunID == h.node.RunID
+	refusal := c.CheckWrites()
+	if refusal != nil && !node.IsReply(refusal) {
+		return refusal
+	}
+	h.open = h.node.State == store.Active && c.RunID == h.node.RunID && refusal == nil
 	if h.room, err = c.Room(); err != nil || !keepTags {
 		return err
 	}

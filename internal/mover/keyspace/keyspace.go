@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -117,22 +118,19 @@ func ReadEntries(ctx context.Context, directory *store.Store, units []Unit) erro
 
 // ReadSizes fills in the units' sizes, as the node estimates them.
 func ReadSizes(c *node.Conn, units []Unit) error {
-	count := 0
+	var keys []string
 	for _, u := range units {
-		for _, key := range u.Keys {
-			c.Send("MEMORY", "USAGE", key)
-		}
-		count += len(u.Keys)
+		keys = append(keys, u.Keys...)
 	}
-	sizes, err := c.ReceiveN(count)
+	sizes, err := keycopy.Sizes(c, keys)
 	if err != nil {
 		return err
 	}
 	for i := range units {
 		u := &units[i]
 		for _, size := range sizes[:len(u.Keys)] {
-			u.Bytes += size.Int
-			u.Largest = max(u.Largest, size.Int)
+			u.Bytes += size
+			u.Largest = max(u.Largest, size)
 		}
 		sizes = sizes[len(u.Keys):]
 	}

@@ -39,11 +39,11 @@ func (b *Barrier) Announce(nodes store.Topology, ids ...uint32) error {
 	if err != nil {
 		return err
 	}
-	j, err := b.lease.journal()
+	moves, err := b.lease.journals()
 	if err != nil {
 		return err
 	}
-	if err := b.writePosition(position, ids, j); err != nil {
+	if err := b.writePosition(position, ids, moves); err != nil {
 		return err
 	}
 	if err := b.awaitOrFence(position, ids); err != nil {
@@ -68,7 +68,7 @@ func (b *Barrier) Notify(swaps []store.Swap, ids ...uint32) error {
 // Quiesce passes a barrier on nodes that were scanned. One that is no longer
 // the same server, or whose seal cannot be written, is left out and given to skip.
 func (s *Session) Quiesce(scans []Scan, skip func(Scan, error)) error {
-	j, err := s.journal()
+	moves, err := s.journals()
 	if err != nil {
 		return err
 	}
@@ -83,7 +83,7 @@ func (s *Session) Quiesce(scans []Scan, skip func(Scan, error)) error {
 	for _, scan := range scans {
 		_, err := s.Permit(scan.Node, scan.Conn)
 		if err == nil {
-			err = s.Seals.advance(scan.Node, position, j.forSeal(scan.Node.ID))
+			err = s.Seals.advance(scan.Node, position, moves.forSeal(scan.Node.ID))
 		}
 		if err != nil {
 			skip(scan, err)
@@ -98,10 +98,10 @@ func (s *Session) Quiesce(scans []Scan, skip func(Scan, error)) error {
 }
 
 // writePosition puts the position in the nodes' seals, so that a proxy that dials one can see that it is behind.
-func (b *Barrier) writePosition(position uint64, ids []uint32, j *journal) error {
+func (b *Barrier) writePosition(position uint64, ids []uint32, moves journals) error {
 	for _, id := range ids {
 		if n, live := b.lease.Nodes().ByID(id); live {
-			if err := b.seals.advance(n, position, j.forSeal(id)); err != nil {
+			if err := b.seals.advance(n, position, moves.forSeal(id)); err != nil {
 				return err
 			}
 		}

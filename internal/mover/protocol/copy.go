@@ -52,7 +52,14 @@ func (s *Session) copier(src, dst *node.Conn, chunk int) (_ keycopy.Copier, err 
 		}
 		s.formats[pair] = readable
 	}
-	return keycopy.Copier{Src: src, Dst: dst, Dumps: readable, Chunk: chunk, OnRead: func() { s.Reached(env.Dumped) }}, nil
+	return keycopy.Copier{
+		Src: src, Dst: dst, Dumps: readable, Chunk: chunk, PieceBytes: s.PieceBytes,
+		OnRead: func() { s.Reached(env.Dumped) },
+		OnPiece: func() error {
+			s.Reached(env.Staged)
+			return awaitReplicas(dst) // so that they never fall more than a piece behind
+		},
+	}, nil
 }
 
 // Copy copies keys over any that the destination has, and returns those that existed once its replicas have them.

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -29,8 +30,8 @@ type Batch struct {
 // Lister returns the keys that some marked units have on a node. It is called once nobody can add any.
 type Lister func(c *node.Conn, units map[store.Unit]bool) ([]string, error)
 
-// Move moves a batch, and returns the keys that it copied. A unit whose entry has changed since
-// it was read stays where it is. After an error, [Session.Recover] completes or undoes the move.
+// Move moves a batch, and returns the keys that it copied. A unit that is parked, or whose entry has changed since
+// it was read, stays where it is. After an error, [Session.Recover] completes or undoes the move.
 func (s *Session) Move(b Batch) ([]string, error) {
 	m := &move{s: s, Batch: b}
 	// The first step, taking the lease, is what made the session.
@@ -38,24 +39,29 @@ func (s *Session) Move(b Batch) ([]string, error) {
 		run  func() error
 		done env.Step // where a test can stop
 	}{
-		{s.Recover, ""},                   // The journal holds one move, so finish any that an earlier mover left.
-		{m.connect, ""},                   // Get the source's permit, and make sure that the destination is clean.
-		{m.askDestination, ""},            // Is there room, and which format does it read? No client waits yet.
+		{m.recoverEarlier, ""},            // Settle or park any move that an earlier mover left.
+		{m.connect, ""},                   // Get the source's permit, and make sure that it lets keys go and the destination is clean.
+		{m.askDestination, ""},            // Does it take writes, is there room, and which format does it read? No client waits yet.
 		{m.mark, env.Marked},              // Write the marks and the journal. Proxies now hold the units' commands back.
 		{m.writePosition, ""},             // The barrier: put the log's position in both nodes' seals,
 		{m.awaitOrFence, ""},              // wait for each proxy to acknowledge it, or kill its connections,
 		{s.Barrier.proveLease, env.Quiet}, // and prove that the lease still stands. Nobody can write the keys now.
-		{m.copyKeys, env.Copied},          // DUMP and PTTL, RESTORE, and WAIT for replicas.
+		{m.copyKeys, env.Copied},          // DUMP and RESTORE, or copy in pieces, and WAIT for replicas.
+		{m.stopReads, ""},                 // If reads went on during a long copy, a second barrier ends them.
 		{m.commit, env.Committed},         // Up to here a recovery undoes the move. From here on it completes it.
 		{m.deleteOriginals, env.Deleted},  // Delete the old copies.
 	} {
-		if err := step.run(); err != nil {
+		if err := step.run(); errors.Is(err, errAllParked) {
+			return nil, nil
+		} else if err != nil {
 			return nil, err
 		}
 		s.Reached(step.done)
 	}
-	return m.keys, s.unmark(m.marks, m.To.ID) // The entries now name the destination, and waiting commands look again.
+	return m.keys, s.unmark(m.marks, m.To.ID, m.parked) // The entries now name the destination, and waiting commands look again.
 }
+
+var errAllParked = errors.New("no unit is free to move")
 
 // move is what the steps of one Move hand on to each other.
 type move struct {
@@ -65,14 +71,41 @@ type move struct {
 	src, dst *node.Conn
 	room     node.Room // the destination's, before the copy
 	journal  *journal
-	marks    []store.Swap // one for each unit; Done if it was marked
-	position uint64       // in the log, of the last marks
-	keys     []string     // those copied
+	free     []*keyspace.Unit // those of the batch that no parked move has
+	parked   journals         // the other unsettled moves
+	marks    []store.Swap     // one for each unit of the journal; Done if it was marked
+	position uint64           // in the log, of the last marks
+	keys     []string         // those copied
+}
+
+func (m *move) recoverEarlier() (err error) {
+	if err := m.s.RecoverOrPark(); err != nil {
+		return err
+	}
+	if m.parked, err = m.s.journals(); err != nil {
+		return err
+	}
+	if len(m.parked) >= maxParked {
+		return fmt.Errorf("%d moves are stuck, which is the limit; the first because %s", len(m.parked), m.parked[0].Parked)
+	}
+	taken := m.parked.units() // a recovery of this move would take their marks for its own
+	for i, u := range m.Units {
+		if !taken[u.ID] {
+			m.free = append(m.free, &m.Units[i])
+		}
+	}
+	if len(m.free) == 0 {
+		return errAllParked
+	}
+	return nil
 }
 
 func (m *move) connect() (err error) {
 	if m.source, m.src, err = m.s.PermitNow(m.From); err != nil {
 		return err
+	}
+	if err := checkDeletes(m.src); err != nil {
+		return env.NodeError(m.From, err)
 	}
 	if m.To, err = m.s.Current(m.To); err != nil {
 		return err
@@ -92,6 +125,9 @@ func (m *move) askDestination() (err error) {
 	if err := CheckRoom(m.To, m.room, keyspace.TotalBytes(m.Units), m.Evict); err != nil {
 		return err
 	}
+	if err := CheckDestination(m.To, m.dst); err != nil {
+		return err
+	}
 	_, err = m.s.copier(m.src, m.dst, 0) // the session remembers the answer
 	return env.NodeError(m.To, err)
 }
@@ -101,17 +137,20 @@ func (m *move) mark() (err error) {
 		m.OnMark()
 	}
 	m.journal = &journal{From: m.From.ID, To: m.To.ID, FromRun: m.src.RunID, ToRun: m.dst.RunID}
-	m.marks = make([]store.Swap, len(m.Units))
-	for i, u := range m.Units {
-		marked := store.Entry{Node: u.Entry.Node, Pinned: u.Entry.Pinned || m.Pin, Mark: store.Moving, Arg: uint64(m.To.ID)}
-		m.marks[i] = store.Swap{Unit: u.ID, Old: u.Entry, New: marked}
+	arg := uint64(m.To.ID)
+	if m.allowsReads() {
+		arg |= store.Readable
+	}
+	for _, u := range m.free {
+		marked := store.Entry{Node: u.Entry.Node, Pinned: u.Entry.Pinned || m.Pin, Mark: store.Moving, Arg: arg}
+		m.marks = append(m.marks, store.Swap{Unit: u.ID, Old: u.Entry, New: marked})
 		m.journal.Units = append(m.journal.Units, u.ID)
 		if m.List == nil {
 			m.journal.Keys = append(m.journal.Keys, []byte(u.Keys[0]))
 		}
 	}
 	// The whole journal goes with the first marks, so that there is never a mark which a recovery would miss.
-	unwritten := m.journal.encode()
+	unwritten := m.unsettled().encode()
 	for part := range slices.Chunk(m.marks, CallSize) {
 		if unwritten == nil {
 			m.s.Reached(env.HalfDone)
@@ -122,15 +161,17 @@ func (m *move) mark() (err error) {
 		}
 		unwritten = nil
 	}
-	for i := range m.Units {
-		m.Units[i].Moved = m.marks[i].Done
+	for i, u := range m.free {
+		u.Moved = m.marks[i].Done
 	}
 	return nil
 }
 
+func (m *move) unsettled() journals { return m.parked.with(m.journal) }
+
 // The destination is in the barrier too, because a command on an absent key may go to any node.
 func (m *move) writePosition() error {
-	return m.s.Barrier.writePosition(m.position, m.journal.nodes(), m.journal)
+	return m.s.Barrier.writePosition(m.position, m.journal.nodes(), m.unsettled())
 }
 
 func (m *move) awaitOrFence() error { return m.s.Barrier.awaitOrFence(m.position, m.journal.nodes()) }
@@ -151,7 +192,7 @@ func (m *move) copyKeys() error {
 
 func (m *move) commit() error {
 	m.journal.Committed = true
-	err := m.s.write(store.Update{Journal: m.journal.encode(), Moved: m.keys})
+	err := m.s.write(store.Update{Journal: m.unsettled().encode(), Moved: m.keys})
 	if err == nil {
 		m.s.Counters.Moved.Add(int64(len(m.keys)))
 	}
@@ -160,7 +201,7 @@ func (m *move) commit() error {
 
 // deleteOriginals also takes the move out of the seals: the destination's first, and the source's once its copies are gone.
 func (m *move) deleteOriginals() error {
-	if err := m.s.Seals.advance(m.To, m.position, nil); err != nil {
+	if err := m.s.Seals.advance(m.To, m.position, m.parked.forSeal(m.To.ID)); err != nil {
 		return err
 	}
 	if _, err := m.dst.Do("PING"); err != nil { // a last chance to see that it restarted, and lost the copies
@@ -169,11 +210,12 @@ func (m *move) deleteOriginals() error {
 	if err := m.source.Delete(m.keys); err != nil {
 		return err
 	}
-	return m.s.Seals.advance(m.source.node, m.position, nil)
+	return m.s.Seals.advance(m.source.node, m.position, m.parked.forSeal(m.From.ID))
 }
 
-// unmark gives the marked units to the winner, and clears the journal with the last of them. The losing copies must be gone.
-func (s *Session) unmark(marks []store.Swap, winner uint32) error {
+// unmark gives the marked units to the winner, and with the last of them leaves only the other moves in the journal.
+// The losing copies must be gone.
+func (s *Session) unmark(marks []store.Swap, winner uint32, others journals) error {
 	swaps := make([]store.Swap, 0, len(marks))
 	for _, mark := range marks {
 		if mark.Done {
@@ -187,5 +229,5 @@ func (s *Session) unmark(marks []store.Swap, winner uint32) error {
 		}
 		s.Reached(env.HalfDone)
 	}
-	return s.write(store.Update{Swaps: swaps[last:], Journal: []byte{}})
+	return s.write(store.Update{Swaps: swaps[last:], Journal: others.encode()})
 }

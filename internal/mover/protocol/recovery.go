@@ -1,54 +1,32 @@
 package protocol
 
 import (
-	"encoding/json"
+	"cmp"
 	"fmt"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-// journal is the move in progress. It is stored in the directory.
+// journal is a move that has not been settled. It is stored in the directory.
 type journal struct {
 	From      uint32       `json:"from"`
 	To        uint32       `json:"to"`
 	FromRun   string       `json:"from_run"`
 	ToRun     string       `json:"to_run"`
 	Units     []store.Unit `json:"units"`
-	Keys      [][]byte     `json:"keys"`      // one a unit; none if they must be found by a scan
-	Committed bool         `json:"committed"` // the copies on To win
-}
-
-// journal returns the move in progress, or nil.
-func (l *Lease) journal() (*journal, error) {
-	if len(l.granted.Journal) == 0 {
-		return nil, nil
-	}
-	j := &journal{}
-	if err := json.Unmarshal(l.granted.Journal, j); err != nil {
-		return nil, fmt.Errorf("the directory's journal is damaged; delete the pool's meta key to rebuild: %w", err)
-	}
-	return j, nil
-}
-
-func (j *journal) encode() []byte {
-	text, _ := json.Marshal(j) // numbers and strings cannot fail
-	return text
+	Keys      [][]byte     `json:"keys"`             // one a unit; none if they must be found by a scan
+	Committed bool         `json:"committed"`        // the copies on To win
+	Parked    string       `json:"parked,omitempty"` // why it cannot be settled
 }
 
 func (j *journal) nodes() []uint32 { return []uint32{j.From, j.To} }
 
-// forSeal returns the move as a node's seal records it, or nil if there is none that the node has a part in.
-func (j *journal) forSeal(id uint32) *seal.Move {
-	if j == nil || id != j.From && id != j.To {
-		return nil
-	}
-	return seal.NewMove(j.FromRun, j.ToRun, j.Units)
-}
+func (j *journal) involves(id uint32) bool { return id == j.From || id == j.To }
 
 // markedKeys lists the keys of the units that did get marked.
 func (j *journal) markedKeys(c *node.Conn, marks []store.Swap, list Lister) (keys []string, err error) {
@@ -81,32 +59,75 @@ func (j *journal) outcome(nodes store.Topology) (winner, loser side) {
 	return from, to
 }
 
-// Recover finishes any change of address. It then completes the journal's move if it was committed, and undoes it if not.
+// Recover finishes any change of address. It then completes each unsettled move that
+// was committed, and undoes the others. It fails unless all are settled.
 func (s *Session) Recover() error {
+	stuck, err := s.settleAll(func(*journal) bool { return true })
+	return cmp.Or(err, stuck)
+}
+
+// RecoverOn is Recover for work that only the moves to and from one node can disturb.
+func (s *Session) RecoverOn(id uint32) error {
+	if err := s.RecoverOrPark(); err != nil {
+		return err
+	}
+	stuck, err := s.settleAll(func(j *journal) bool { return j.involves(id) })
+	return cmp.Or(err, stuck)
+}
+
+// settleAll settles the chosen moves. It parks those that a node holds up, if it may, and returns the first such cause as stuck.
+func (s *Session) settleAll(chosen func(*journal) bool) (stuck, err error) {
 	if err := s.FinishAddressChanges(); err != nil {
-		return err
+		return nil, err
 	}
-	j, err := s.journal()
-	if j == nil {
-		return err
-	}
-	entries, err := s.Store.Peek(s.Ctx, j.Units)
+	all, err := s.journals()
 	if err != nil {
-		return err
+		return nil, err
 	}
+	for _, j := range all {
+		if !chosen(j) {
+			continue
+		}
+		marks, err := s.readMarks(j)
+		if err != nil {
+			return nil, err
+		}
+		others := all.without(j)
+		winner, loser := j.outcome(s.Nodes())
+		cause := s.removeLosers(j, marks, winner, loser)
+		if cause == nil {
+			cause = s.Seals.clearMove(j.nodes(), others)
+		}
+		switch {
+		case cause == nil:
+			s.Logger.Info("settled an interrupted move", "units", len(j.Units), "completed", winner.id == j.To)
+			err = s.unmark(marks, winner.id, others)
+			all = others
+		case s.mayPark() && !env.Transient(cause):
+			stuck = cmp.Or(stuck, unsettled(cause))
+			err = s.park(all, j, marks, cause)
+		default:
+			err = unsettled(cause)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return stuck, nil
+}
+
+func unsettled(cause error) error {
+	return fmt.Errorf("an interrupted move cannot be settled yet: %w", cause)
+}
+
+// readMarks returns a swap for each unit of a move, which is Done if the unit is marked.
+func (s *Session) readMarks(j *journal) ([]store.Swap, error) {
+	entries, err := s.Store.Peek(s.Ctx, j.Units)
 	marks := make([]store.Swap, len(entries))
 	for i, e := range entries {
 		marks[i] = store.Swap{Unit: j.Units[i], New: e, Done: e.Mark == store.Moving}
 	}
-	winner, loser := j.outcome(s.Nodes())
-	if err := s.removeLosers(j, marks, winner, loser); err != nil {
-		return fmt.Errorf("an interrupted move cannot be settled yet: %w", err)
-	}
-	if err := s.Seals.clearMove(j.nodes()); err != nil {
-		return err
-	}
-	s.Logger.Info("settled an interrupted move", "units", len(j.Units), "completed", winner.id == j.To)
-	return s.unmark(marks, winner.id)
+	return marks, err
 }
 
 // removeLosers takes the losing copies off their node. Nobody has written to them, or to the winner's, since they were marked.
@@ -118,6 +139,9 @@ func (s *Session) removeLosers(j *journal, marks []store.Swap, winner, loser sid
 	p, c, err := s.PermitNow(n)
 	if err != nil {
 		return err
+	}
+	if err := keycopy.DiscardStaging(c); err != nil {
+		return env.NodeError(n, err)
 	}
 	keys, err := j.markedKeys(c, marks, s.KeysOf)
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
@@ -68,6 +69,10 @@ func (s *Seals) writeOwner(n store.Node, topology store.Topology) (oldSeal strin
 	c, err := s.conns.Get(n)
 	if err != nil {
 		return "", nil, err
+	}
+	// A move whose journal was lost may have left part of a copy. If the node refuses, that expires.
+	if err := keycopy.DiscardStaging(c); err != nil && !node.IsReply(err) {
+		return "", nil, env.NodeError(n, err)
 	}
 	owner := seal.Owner{
 		Identity: s.env.Identity, Generation: s.env.Store.Generation(), Node: n.Name, Addr: n.Addr, RunID: n.RunID, Duplicates: n.Duplicates,
@@ -145,13 +150,13 @@ func (s *Seals) Publish(topology, targets store.Topology) {
 	}
 }
 
-// advance writes a log position, and the move under way if there is one, in a node's seal.
-func (s *Seals) advance(n store.Node, position uint64, move *seal.Move) error {
+// advance writes a log position, and the unsettled moves, in a node's seal.
+func (s *Seals) advance(n store.Node, position uint64, moves []*seal.Move) error {
 	if s.lease.Format() == store.Unguarded { // older proxies may share the pool, and would not keep it up to date
 		return nil
 	}
 	return s.conns.Use(n, func(c *node.Conn) error {
-		if err := seal.Advance(c, seal.Barrier{Generation: s.env.Store.Generation(), Position: position, Move: move}); err != nil {
+		if err := seal.Advance(c, seal.NewBarrier(s.env.Store.Generation(), position, moves)); err != nil {
 			return fmt.Errorf("its seal cannot be written: %w", err)
 		}
 		return nil
@@ -164,19 +169,19 @@ func (s *Seals) CatchUp(n store.Node) error {
 	if err != nil {
 		return err
 	}
-	j, err := s.lease.journal()
+	moves, err := s.lease.journals()
 	if err != nil {
 		return err
 	}
-	return s.advance(n, position, j.forSeal(n.ID))
+	return s.advance(n, position, moves.forSeal(n.ID))
 }
 
-// clearMove takes a move out of the seals of those of its nodes that the session has reached.
-func (s *Seals) clearMove(ids []uint32) error {
+// clearMove takes a move out of the seals of those of its nodes that the session has reached, and leaves the others in.
+func (s *Seals) clearMove(ids []uint32, others journals) error {
 	position, err := s.lease.apply(store.Update{})
 	for _, id := range ids {
 		if n, live := s.lease.Nodes().ByID(id); err == nil && live && s.conns.Opened(n) != nil {
-			err = s.advance(n, position, nil)
+			err = s.advance(n, position, others.forSeal(id))
 		}
 	}
 	return err

@@ -110,12 +110,13 @@ func (m *Manager) HoldReady(ctx context.Context, f func(*Session) error) error {
 }
 
 // HoldServing is HoldRecovered for work that a rebuild need not hold up, since it goes by no more than the entries that it reads.
+// Such work leaves marked units alone, so a parked move does not hold it up either.
 func (m *Manager) HoldServing(ctx context.Context, f func(*Session) error) error {
 	return m.Hold(ctx, func(s *Session) error {
 		if !s.Serving() || len(s.Nodes().AtStage(store.Doubtful)) > 0 {
 			return store.ErrRebuilding
 		}
-		if err := s.Recover(); err != nil {
+		if err := s.RecoverOrPark(); err != nil {
 			return err
 		}
 		return f(s)
@@ -148,6 +149,9 @@ func (m *Manager) acquire(ctx context.Context) (*store.Lease, error) {
 // It starts only if every node answers, and is clean.
 func (m *Manager) Everywhere(ctx context.Context, f func(*node.Conn) error) error {
 	return m.HoldServing(ctx, func(s *Session) error {
+		if err := s.Recover(); err != nil { // a parked move has keys on two nodes
+			return err
+		}
 		live := s.Nodes().Live()
 		if !s.Ready() && live.HasDuplicates() {
 			return store.ErrRebuilding

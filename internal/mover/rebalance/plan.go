@@ -21,7 +21,7 @@ type Share struct {
 	weight int64 // 0 for the node being drained
 	bytes  int64 // of its data
 	room   node.Room
-	full   bool // it had no room for a unit
+	full   bool // it had no room for a unit, or refused a write
 }
 
 func (s Share) excess() int64 { return s.Load - s.Target }

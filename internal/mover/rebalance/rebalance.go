@@ -58,6 +58,7 @@ type job struct {
 
 	plan        plan
 	measured    time.Time
+	leftOut     error // why the first node that is not in the plan is not
 	movedLoad   int64 // in the report's measure
 	readEntries bool  // some unit's entry was not the one guessed, so they are now read
 }
@@ -106,7 +107,7 @@ func (j *job) finish() (Report, error) {
 }
 
 // measure reads the nodes' loads into the plan. Those that are draining in another
-// job are left out. So are those that are down or dirty, which are reported.
+// job are left out. So are those that are down, dirty or refuse writes, which are reported.
 func (j *job) measure() error {
 	nodes, err := j.m.Topology(j.ctx)
 	if err != nil {
@@ -121,7 +122,9 @@ func (j *job) measure() error {
 		return err
 	})
 	var shares []Share
+	j.leftOut = nil
 	for i, n := range nodes {
+		j.leftOut = cmp.Or(j.leftOut, errs[i])
 		switch {
 		case errs[i] == nil:
 			shares = append(shares, read[i])
@@ -143,6 +146,12 @@ func (j *job) readShare(n store.Node, c *node.Conn) (Share, error) {
 		s.weight = 0
 	} else if err := env.RequireClean(n, c); err != nil {
 		return s, err
+	}
+	// A node that is merely full takes no keys, but can give some up.
+	if err := c.CheckWrites(); node.HasCode(err, "OOM") {
+		s.full = true
+	} else if err != nil && n.Name != j.plan.draining {
+		return s, fmt.Errorf("it %w: %w", protocol.ErrNoWrites, err)
 	}
 	load, err := c.Load()
 	if err != nil {
@@ -232,7 +241,7 @@ func (j *job) drain(n store.Node) error {
 // sendEntries moves the units that the directory still has on the node, and reports whether there were any.
 func (j *job) sendEntries(n store.Node) (found bool, err error) {
 	// A move that is under way may be bringing a unit here.
-	if err := j.m.HoldReady(j.ctx, (*protocol.Session).Recover); err != nil {
+	if err := j.m.HoldReady(j.ctx, func(s *protocol.Session) error { return s.RecoverOn(n.ID) }); err != nil {
 		return false, err
 	}
 	var units []keyspace.Unit

@@ -3,6 +3,7 @@ package rebalance
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -130,7 +131,7 @@ func (j *job) send(b protocol.Batch, units []keyspace.Unit) error {
 		}
 		to, quota := j.plan.destination(b.From.Name)
 		if to == nil && j.plan.isDrain() {
-			return cmp.Or(refusal, errors.New("no other node can take keys"))
+			return cmp.Or(refusal, j.noDestination())
 		}
 		if quota <= 0 {
 			return errBalanced
@@ -144,12 +145,20 @@ func (j *job) send(b protocol.Batch, units []keyspace.Unit) error {
 		}
 		maxBytes := min(protocol.Capacity(to.room), protocol.MaxBatchBytes)
 		maxKeys := min(max(j.Rate/10, 1), protocol.MaxBatchUnits) // a tenth of a second's worth
-		b.Units, units = j.plan.nextBatch(units, quota, maxBytes, maxKeys)
+		candidates := units[:j.mayShareBatch(units)]
+		var rest []keyspace.Unit
+		b.Units, rest = j.plan.nextBatch(candidates, quota, maxBytes, maxKeys)
+		units = units[len(candidates)-len(rest):]
 		if len(b.Units) == 0 {
 			continue
 		}
 		if err := j.moveBatch(b, to); errors.Is(err, protocol.ErrNoRoom) && to.room.Free != node.Unlimited {
 			to.room.Free /= 2 // it has less than was measured
+			units = slices.Concat(b.Units, units)
+			continue
+		} else if errors.Is(err, protocol.ErrNoWrites) && j.plan.isDrain() {
+			to.full = true
+			refusal = err
 			units = slices.Concat(b.Units, units)
 			continue
 		} else if err != nil {
@@ -161,6 +170,28 @@ func (j *job) send(b protocol.Batch, units []keyspace.Unit) error {
 		}
 	}
 	return nil
+}
+
+// mayShareBatch returns how many of the first units may go together. A large one goes alone.
+func (j *job) mayShareBatch(units []keyspace.Unit) int {
+	if i := slices.IndexFunc(units, func(u keyspace.Unit) bool { return protocol.IsLarge(j.m.Tuning, u) }); i >= 0 {
+		return max(i, 1)
+	}
+	return len(units)
+}
+
+// noDestination says why a drain has nowhere to send keys.
+func (j *job) noDestination() error {
+	const problem = "no other node can take keys"
+	for _, s := range j.plan.shares {
+		if s.full && s.Name != j.plan.draining {
+			return fmt.Errorf("%s: node %s is full, or refuses writes", problem, s.Name)
+		}
+	}
+	if j.leftOut != nil {
+		return fmt.Errorf("%s: %w", problem, j.leftOut)
+	}
+	return errors.New(problem)
 }
 
 // mayLeave reports whether the node owns a unit, and this job may move it. It counts those that a rebalance passes over.

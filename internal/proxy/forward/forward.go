@@ -40,7 +40,7 @@ func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
 	case spec.Kind == command.Script:
 		f.backends.Pool().NoteScriptKeys(keys)
 	}
-	conn, h := f.router.Together(c, keys, spec.Creates, nil)
+	conn, h := f.router.NodeFor(c, keys, spec)
 	switch {
 	case h != nil:
 		return h

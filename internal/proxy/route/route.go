@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"slices"
 
+	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/backend"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
@@ -60,6 +61,23 @@ func (r *Router) Close() { close(r.lookups.out) }
 // prefer, if not nil, is the node to gather on. The connection is nil for an absent unit, unless claim is set.
 // Several units are always claimed: one that was absent a moment ago could be written elsewhere before the command runs.
 func (r *Router) Together(c *client.Client, keys [][]byte, claim bool, prefer *backend.Conn) (*backend.Conn, *hold.Reason) {
+	return r.together(c, keys, use{claim: claim}, prefer)
+}
+
+// NodeFor is Together for a command that is sent at once and does not block. If it only reads, it need not wait for a long move.
+func (r *Router) NodeFor(c *client.Client, keys [][]byte, spec *command.Spec) (*backend.Conn, *hold.Reason) {
+	return r.together(c, keys, useBy(spec), nil)
+}
+
+// use is what a command does with its keys.
+type use struct {
+	claim    bool // it may create them
+	readOnly bool
+}
+
+func useBy(spec *command.Spec) use { return use{claim: spec.Creates, readOnly: spec.ReadOnly()} }
+
+func (r *Router) together(c *client.Client, keys [][]byte, how use, prefer *backend.Conn) (*backend.Conn, *hold.Reason) {
 	var target *backend.Conn
 	var first store.Unit
 	absent, several, apart := false, false, false
@@ -71,9 +89,9 @@ func (r *Router) Together(c *client.Client, keys [][]byte, claim bool, prefer *b
 		} else if i > 0 && u == first {
 			continue
 		}
-		conn, h := r.locate(c, key, u, claim)
+		conn, h := r.locate(c, key, u, how)
 		if h != nil {
-			return nil, r.askIfMissed(h, c, keys, need{claim: claim, together: true})
+			return nil, r.askIfMissed(h, c, keys, need{claim: how.claim, together: true})
 		}
 		if i == 0 {
 			target, first = conn, u
@@ -83,7 +101,7 @@ func (r *Router) Together(c *client.Client, keys [][]byte, claim bool, prefer *b
 		apart = apart || conn != target
 	}
 	switch {
-	case absent && (claim || several):
+	case absent && (how.claim || several):
 		return nil, holdForOpenNode
 	case apart:
 		return nil, r.gathers.start(c, keys, prefer)
@@ -95,9 +113,10 @@ func (r *Router) Together(c *client.Client, keys [][]byte, claim bool, prefer *b
 	return target, nil
 }
 
-// Each returns the connection to each key's node, or nil for one that is absent, unless claim is set.
+// Each returns the connection to each key's node, or nil for one that is absent, unless the command may create it.
 // The slice lasts until the next call.
-func (r *Router) Each(c *client.Client, keys [][]byte, claim bool) ([]*backend.Conn, *hold.Reason) {
+func (r *Router) Each(c *client.Client, keys [][]byte, spec *command.Spec) ([]*backend.Conn, *hold.Reason) {
+	how := useBy(spec)
 	naming := &r.backends.Pool().Naming
 	units, conns := r.units[:0], r.conns[:0]
 	for _, key := range keys {
@@ -107,13 +126,13 @@ func (r *Router) Each(c *client.Client, keys [][]byte, claim bool) ([]*backend.C
 	r.units = units
 	r.backends.View().Warm(units)
 	for i, key := range keys {
-		conn, h := r.locate(c, key, units[i], claim)
+		conn, h := r.locate(c, key, units[i], how)
 		switch {
 		case isReserved(key):
 			return nil, refuseReserved
 		case h != nil:
-			return nil, r.askIfMissed(h, c, keys, need{claim: claim})
-		case conn == nil && claim:
+			return nil, r.askIfMissed(h, c, keys, need{claim: how.claim})
+		case conn == nil && how.claim:
 			return nil, holdForOpenNode
 		}
 		conns = append(conns, conn)
@@ -137,7 +156,7 @@ func (r *Router) askIfMissed(h *hold.Reason, c *client.Client, keys [][]byte, n 
 }
 
 // locate returns the connection to the node of a key's unit, or nil if the unit is absent.
-func (r *Router) locate(c *client.Client, key []byte, u store.Unit, claim bool) (*backend.Conn, *hold.Reason) {
+func (r *Router) locate(c *client.Client, key []byte, u store.Unit, how use) (*backend.Conn, *hold.Reason) {
 	view := r.backends.View()
 	if view.Ring != nil && !view.Recording && view.Ready {
 		return r.backends.Of(view.Ring.Locate(key)), nil
@@ -150,10 +169,10 @@ func (r *Router) locate(c *client.Client, key []byte, u store.Unit, claim bool) 
 				return nil, hold.ForDirectory(err)
 			}
 			// Until the adoption ends, a key with no entry may be one that it has not reached.
-			if entry.Node == 0 && view.Ring != nil && !claim {
+			if entry.Node == 0 && view.Ring != nil && !how.claim {
 				entry.Node = view.Ring.Locate(key)
 			}
-			return r.follow(entry)
+			return r.follow(entry, how.readOnly)
 		}
 	}
 	if conn := r.backends.Cached(u); conn != nil {
@@ -170,18 +189,13 @@ func (r *Router) locate(c *client.Client, key []byte, u store.Unit, claim bool) 
 }
 
 // follow is locate for an entry that the directory has just given.
-func (r *Router) follow(e store.Entry) (*backend.Conn, *hold.Reason) {
+func (r *Router) follow(e store.Entry, readOnly bool) (*backend.Conn, *hold.Reason) {
 	conn := r.backends.Of(e.Node)
 	switch {
 	case e.Mark == store.Conflicted:
 		return nil, refuseConflict
 	case e.Mark == store.Moving:
-		for _, end := range []*backend.Conn{conn, r.backends.Of(uint32(e.Arg))} {
-			if end != nil && end.Node().Link.Err() != nil {
-				return nil, hold.NodeDown(end.Node().Name, end.Node().Link.Err()) // the move cannot end without it
-			}
-		}
-		return nil, hold.ForMove
+		return r.followMoving(e, readOnly)
 	case conn == nil && e.Node != 0:
 		return nil, holdForView
 	case conn == nil:

@@ -59,7 +59,7 @@ func (f *Family) Serve(c *client.Client, cmd *client.Command) *hold.Reason {
 		}
 		keys = f.keys
 	}
-	conns, h := f.router.Each(c, keys, spec.Creates)
+	conns, h := f.router.Each(c, keys, spec)
 	if h != nil {
 		return h
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
@@ -41,13 +42,13 @@ func countKeys(ctx context.Context, p *pool.Pool) (int64, error) {
 	})
 }
 
-// sizeOf leaves out copies that are set aside, and the pool's directory if it shares the node.
+// sizeOf leaves out copies that are set aside or unfinished, and the pool's directory if it shares the node.
 func sizeOf(p *pool.Pool, c *node.Conn) (int64, error) {
 	size, err := c.Do("EVAL", `
 		local size = redis.call('DBSIZE')
-		if redis.call('EXISTS', KEYS[1], KEYS[2]) == 0 then return size end
+		if redis.call('EXISTS', KEYS[1], KEYS[2]) == 0 then return size - redis.call('EXISTS', KEYS[3]) end
 		return size - #redis.call('KEYS', ARGV[1])`,
-		"2", store.KeyPrefix+p.Config.Name+"}:meta", mover.QuarantineFlag, store.KeyPrefix+"*")
+		"3", store.KeyPrefix+p.Config.Name+"}:meta", mover.QuarantineFlag, keycopy.StagingKey, store.KeyPrefix+"*")
 	return size.Int, err
 }
 
