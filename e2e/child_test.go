@@ -30,6 +30,7 @@ type spec struct {
 	Join               []string
 	Patience, LeaseTTL time.Duration
 	NoFence            bool
+	PieceBytes         int64
 }
 
 // Job is an operator's command. It and the types below are exported for net/rpc.
@@ -79,7 +80,7 @@ func runChild(encoded string) (err error) {
 			return err
 		}
 	}
-	tuning := mover.Tuning{Patience: s.Patience, LeaseTTL: s.LeaseTTL, NoFence: s.NoFence, OnStep: c.reached}
+	tuning := mover.Tuning{Patience: s.Patience, LeaseTTL: s.LeaseTTL, NoFence: s.NoFence, PieceBytes: s.PieceBytes, OnStep: c.reached}
 	server, err := proxy.Start(s.Config, proxy.Options{Threads: 2, Options: pool.Options{Logger: logger, Cluster: c.gossip, Tuning: tuning}})
 	if err != nil {
 		return err

@@ -39,7 +39,7 @@ const (
 // allKeys is every key that a schedule may use. The tag {n0} starts on that node.
 var allKeys = func() []string {
 	keys := []string{
-		partner, "any:new:op", "any:new:mid", "any:new:idle",
+		partner, large, "any:new:op", "any:new:mid", "any:new:idle",
 		tagged, "{n0}:live:busy", "{n0}:live:idle", "{n0}:new:held", "{n0}:new:late", "{n0}:new:mid", "{n0}:new:op",
 	}
 	for _, node := range nodeNames {

@@ -58,6 +58,7 @@ func (s *servers) reset(ctx context.Context) (err error) {
 		commands := server.Client.Pipeline()
 		commands.Do(ctx, "REPLICAOF", "NO", "ONE")
 		commands.Do(ctx, "CLIENT", "KILL", "TYPE", "replica")
+		commands.ConfigSet(ctx, "min-replicas-to-write", "0")
 		commands.FlushAll(ctx)
 		commands.FunctionFlush(ctx)
 		for _, key := range startingOn(name, keysWith("live", "dead")) {

@@ -27,6 +27,7 @@ type world struct {
 	cancel  context.CancelFunc
 	servers *servers
 	tuning  mover.Tuning
+	onStep  stepHooks
 	history *history
 	traffic *traffic
 	log     proxytest.Transcript
@@ -42,6 +43,7 @@ func newWorld(ctx context.Context, s *servers, tuning mover.Tuning) *world {
 	w := &world{servers: s, tuning: tuning, history: &history{events: map[string][]event{}}}
 	w.ctx, w.cancel = context.WithTimeout(ctx, scheduleTimeout)
 	w.traffic = &traffic{clock: &w.history.clock}
+	w.tuning.PieceBytes = pieceBytes
 	w.tuning.LeaseTTL = 10 * scheduleTimeout // a lease lapses when the schedule says so, and no timer renews it
 	return w
 }
@@ -107,6 +109,7 @@ func (w *world) startProxy(name string) (*actor, error) {
 	options := proxy.Options{Threads: 1}
 	options.Logger = slog.New(slog.NewTextHandler(&w.log, nil)).With("by", name)
 	options.Tuning = w.tuning
+	options.Tuning.OnStep = func(step mover.Step) { w.onStep.run(name, step) }
 	options.Via = func(addr string) string { return relays[addr] }
 	server, err := proxy.Start(cfg, options)
 	if err != nil {
