@@ -47,6 +47,9 @@ func newRound(t *testing.T, seed uint64) *round {
 	for i := range 3 {
 		s := r.spec(i)
 		s.Patience, s.LeaseTTL = 100*time.Millisecond, 200*time.Millisecond
+		if i == 1 { // its moves go in pieces, and reads go on meanwhile
+			s.PieceBytes = 32
+		}
 		if i > 0 { // these abandon commands on a held link, and the first waits
 			s.Config.Timeout = 250 * time.Millisecond
 		}

@@ -37,12 +37,7 @@ func (m *Mover) Close(grace time.Duration) { m.manager.Close(grace) }
 
 // Recover starts a rebuild, or finishes what a dead or failed mover left: a change of address, or a move.
 func (m *Mover) Recover(ctx context.Context) error {
-	return m.manager.Hold(ctx, func(s *protocol.Session) error {
-		if !s.Serving() {
-			return rebuild.Begin(m.manager, s)
-		}
-		return s.Recover()
-	})
+	return m.manager.Recover(ctx, func(s *protocol.Session) error { return rebuild.Begin(m.manager, s) })
 }
 
 // TakeOver brings into a rebuild the nodes that were down when it began.

@@ -182,7 +182,7 @@ func (k *checker) classify(s *protocol.Session, p protocol.Permit, keys []string
 		case !present[i]:
 		case e.Mark == store.Conflicted:
 			k.Add(report.Finding{Kind: report.Conflict, Key: keys[i], Node: n.Name})
-		case e.Node == n.ID || (e.Mark == store.Moving && e.Arg == uint64(n.ID)):
+		case e.Node == n.ID || (e.Mark == store.Moving && e.Destination() == n.ID):
 		case e.Node == 0:
 			k.Add(report.Finding{Kind: report.Orphan, Key: keys[i], Node: n.Name})
 			orphans = append(orphans, store.Swap{Unit: units[i], New: store.Entry{Node: n.ID}})

@@ -94,12 +94,12 @@ func (s *Session) RecoverOrPark() error {
 func (s *Session) mayPark() bool { return s.Format() == store.Guarded }
 
 // Recover finishes what a dead or failed mover left, and retries the moves that are parked. It fails while any stays so.
-// If the directory is not complete, it calls rebuild instead.
+// If the directory cannot be served from, it calls rebuild instead.
 func (m *Manager) Recover(ctx context.Context, rebuild func(*Session) error) error {
 	var parked journals
 	var nodes store.Topology
 	err := m.Hold(ctx, func(s *Session) (err error) {
-		if !s.Ready() {
+		if !s.Serving() {
 			return rebuild(s)
 		}
 		if err := s.RecoverOrPark(); err != nil {
@@ -131,7 +131,7 @@ func (m *Manager) Recover(ctx context.Context, rebuild func(*Session) error) err
 	if !slices.ContainsFunc(parked, promising) {
 		return waiting
 	}
-	return m.HoldReady(ctx, func(s *Session) error {
+	return m.Hold(ctx, func(s *Session) error {
 		stuck, err := s.settleAll(promising)
 		return errors.Join(err, stuck, waiting)
 	})

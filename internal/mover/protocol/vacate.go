@@ -19,7 +19,7 @@ func (s *Session) MarkOnRefusing(marks []store.Swap, n, witness store.Node) erro
 	if err := s.checkDrops(marks, nil); err != nil {
 		return err
 	}
-	j, err := s.journal()
+	moves, err := s.journals()
 	if err != nil {
 		return err
 	}
@@ -28,10 +28,10 @@ func (s *Session) MarkOnRefusing(marks []store.Swap, n, witness store.Node) erro
 	if err != nil {
 		return err
 	}
-	if err := s.Seals.advance(witness, position, j.forSeal(witness.ID)); err != nil {
+	if err := s.Seals.advance(witness, position, moves.forSeal(witness.ID)); err != nil {
 		return err
 	}
-	err = s.Seals.advance(n, position, j.forSeal(n.ID))
+	err = s.Seals.advance(n, position, moves.forSeal(n.ID))
 	if err == nil {
 		err = s.Barrier.awaitOrFence(position, ids)
 	} else if node.IsReply(err) {
