@@ -31,6 +31,7 @@ type spec struct {
 	Patience, LeaseTTL time.Duration
 	NoFence            bool
 	PieceBytes         int64
+	ServeAtOnce        bool
 }
 
 // Job is an operator's command. It and the types below are exported for net/rpc.
@@ -80,7 +81,7 @@ func runChild(encoded string) (err error) {
 			return err
 		}
 	}
-	tuning := mover.Tuning{Patience: s.Patience, LeaseTTL: s.LeaseTTL, NoFence: s.NoFence, PieceBytes: s.PieceBytes, OnStep: c.reached}
+	tuning := mover.Tuning{Patience: s.Patience, LeaseTTL: s.LeaseTTL, NoFence: s.NoFence, PieceBytes: s.PieceBytes, ServeAtOnce: s.ServeAtOnce, OnStep: c.reached}
 	server, err := proxy.Start(s.Config, proxy.Options{Threads: 2, Options: pool.Options{Logger: logger, Cluster: c.gossip, Tuning: tuning}})
 	if err != nil {
 		return err

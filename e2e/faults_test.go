@@ -43,6 +43,9 @@ var faults = []fault{
 	{"hold node link", aNodeLink, onNodeLink((*redistest.Relay).Hold)},
 	{"hold node replies", aNodeLink, onNodeLink((*redistest.Relay).HoldReplies)},
 	{"hold open node connections", aNodeLink, onNodeLink((*redistest.Relay).HoldOpen)},
+	{"node lacks replicas", aNodeLink, refuseWrites("min-replicas-to-write")},
+	{"node is full", aNodeLink, refuseWrites("maxmemory")},
+	{"flush directory, and hold the scan", theDirectory, (*round).flushAndHoldScan},
 	{"restart directory empty", theDirectory, (*round).restartEmpty},
 	{"restart directory from snapshot", theDirectory, (*round).restartFromSnapshot},
 	{"flush directory", theDirectory, (*round).flush},
@@ -141,4 +144,21 @@ func (r *round) choose(what string, n int) int {
 	i := r.rng.IntN(n)
 	r.note(fmt.Sprintf("it strikes %s %d", what, i))
 	return i
+}
+
+// refuseWrites sets a limit of one node to 1, which no write can meet.
+func refuseWrites(setting string) func(*round) func() {
+	return func(r *round) func() {
+		n := r.Nodes[r.choose("node", len(r.Nodes))]
+		set := func(value string) { redistest.Must(r.t, n.Client.ConfigSet(r.t.Context(), setting, value).Err()) }
+		set("1")
+		return func() { set("0") }
+	}
+}
+
+// flushAndHoldScan keeps the pool serving from an empty directory, since no proxy gets its turn to scan.
+func (r *round) flushAndHoldScan() func() {
+	r.snapshot()
+	r.LoseDirectory()
+	return r.ReleaseScan
 }

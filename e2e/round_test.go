@@ -47,7 +47,8 @@ func newRound(t *testing.T, seed uint64) *round {
 	for i := range 3 {
 		s := r.spec(i)
 		s.Patience, s.LeaseTTL = 100*time.Millisecond, 200*time.Millisecond
-		if i == 1 { // its moves go in pieces, and reads go on meanwhile
+		s.ServeAtOnce = i != 2 // so a rebuild is sometimes served through, and sometimes not
+		if i == 1 {            // its moves go in pieces, and reads go on meanwhile
 			s.PieceBytes = 32
 		}
 		if i > 0 { // these abandon commands on a held link, and the first waits

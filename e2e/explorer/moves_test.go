@@ -14,13 +14,6 @@ const pieceBytes = 256
 
 var large = "n1:live:busy:" + strings.Repeat("x", pieceBytes)
 
-func init() {
-	operations = append(operations,
-		operation{name: "move-pieces", plan: simply(moveInPieces)},
-		operation{name: "move-stuck", plan: simply(moveAndGetStuck)},
-	)
-}
-
 func moveInPieces(w *world, a *actor) error {
 	return a.operate(func(m *mover.Mover) error { return m.Move(a.ctx, large, w.either(a, "n2", "n0"), mover.Consent{}) })
 }

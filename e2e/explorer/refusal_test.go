@@ -2,8 +2,6 @@ package explorer
 
 import "errors"
 
-func init() { operations = append(operations, operation{name: "refuse", plan: planRefusal}) }
-
 // planRefusal has n0 refuse writes, and its seal with them, while a client writes keys whose entries name it.
 func planRefusal(w *world, a *actor) (job, error) {
 	requireReplicas := func(count string) error {

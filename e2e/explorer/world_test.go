@@ -131,9 +131,12 @@ func (w *world) survivors() (alive []*actor) {
 	return alive
 }
 
-// lapseLease does what the lease's expiry would.
+// lapseLease does what the lease's expiry would, and that of a loan of it.
 func (w *world) lapseLease() error {
-	return w.servers.named[directoryName].Client.Del(w.ctx, store.KeyPrefix+poolName+"}:lease").Err()
+	const prefix = store.KeyPrefix + poolName + "}:"
+	directory := w.servers.named[directoryName].Client
+	loans := directory.Keys(w.ctx, prefix+"turn:copy:*").Val()
+	return directory.Del(w.ctx, append(loans, prefix+"lease")...).Err()
 }
 
 // keepLapsing stands in for the expiry of later leases, which a held or dead proxy

@@ -30,6 +30,7 @@ type Copier struct {
 	OnRead   func() // if set, is called after each chunk is read and before it is written
 
 	PieceBytes int64        // replaces the constant, if it is lower and not 0
+	NoPieces   error        // if set, is returned for a large key: another copier is using Dst's StagingKey
 	OnPiece    func() error // if set, is called after each piece of a large key is written
 }
 

@@ -39,6 +39,9 @@ func DiscardStaging(c *node.Conn) error {
 
 // copyLarge copies keys in pieces, and returns those that cannot be divided.
 func (c Copier) copyLarge(keys []string, out *outcome) (indivisible []string, err error) {
+	if len(keys) > 0 && c.NoPieces != nil {
+		return nil, c.NoPieces
+	}
 	for _, key := range keys {
 		err := c.copyInPieces(key, out)
 		if errors.Is(err, errIndivisible) {
@@ -72,8 +75,11 @@ func (c Copier) copyInPieces(key string, out *outcome) error {
 	// Nobody writes the key, so if it is there now it was there for every piece. If it is gone, no failure matters.
 	pttl, err := c.Src.Do("PTTL", key)
 	life := newTTL(pttl.Int, time.Now())
-	if err != nil || life.gone() {
-		return err
+	if err != nil {
+		return cmp.Or(failure, err)
+	}
+	if life.gone() {
+		return nil
 	}
 	if failure != nil {
 		return failure

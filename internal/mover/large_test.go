@@ -2,9 +2,11 @@ package mover_test
 
 import (
 	"slices"
+	"sync"
 	"testing"
 
 	"github.com/ideaproxy/ideaproxy/internal/keycopy"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
@@ -80,4 +82,63 @@ func TestClientsDoNotSeeAnUnfinishedCopy(t *testing.T) {
 	c.Want("DBSIZE", ":0")
 	c.Want("KEYS *", "*0")
 	c.Want("SCAN 0", "*2\r\n$1\r\n0\r\n*0")
+}
+
+// startLongCopy stops the move of a large key to the last node after each piece. next lets it make one more.
+func startLongCopy(t *testing.T, rig *proxytest.Rig) (next func(), finish func() error) {
+	t.Helper()
+	staged, free := make(chan struct{}), make(chan struct{})
+	rig.Options.Tuning.OnStep = func(step mover.Step) {
+		if step == env.Staged {
+			select {
+			case staged <- struct{}{}:
+			case <-free:
+			}
+		}
+	}
+	p := rig.Start()
+	rig.Options.Tuning.OnStep = nil
+	release := sync.OnceFunc(func() { close(free) })
+	t.Cleanup(release)
+	done := make(chan error, 1)
+	go func() { done <- p.Move("large", len(rig.Nodes)-1) }()
+	return func() { <-staged }, func() error {
+		release()
+		return <-done
+	}
+}
+
+func TestGathersGoOnDuringALongCopy(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	rig.Options.Tuning.PieceBytes = 2000
+	p := rig.Start()
+	c := p.Dial()
+	place(t, p, 0, "large", "a")
+	place(t, p, 1, "b")
+	c.Want("DEL large", ":1")
+	fillHash(c, "large")
+	next, finish := startLongCopy(t, rig)
+	next()
+
+	counted := make(chan int64, 1)
+	go func() { counted <- p.Client.DBSize(t.Context()).Val() }()
+	gathered := make(chan error, 1)
+	go func() { gathered <- p.Client.Rename(t.Context(), "a", "b").Err() }()
+	for pieces := 0; len(gathered) == 0; pieces++ {
+		if pieces == 100 { // of some 200
+			t.Fatal("the gather waits for the copy")
+		}
+		next()
+	}
+	redistest.Must(t, <-gathered)
+	if holders := rig.Holders("large"); !slices.Equal(holders, []int{0}) {
+		t.Errorf("during the copy the key is on %v", holders)
+	}
+	redistest.Must(t, finish())
+	if keys := <-counted; keys != 2 { // it waited for the copy, and so for the rename
+		t.Errorf("DBSIZE is %d", keys)
+	}
+	c.Want("HLEN large", ":3000")
+	wantSound(t, p)
 }

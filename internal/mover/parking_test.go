@@ -17,9 +17,9 @@ func TestAMoveWhoseDestinationDiesIsParked(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.New(t, 3)
 	p := rig.Start()
-	place(t, p, "a", 0)
-	place(t, p, "b", 0)
-	place(t, p, "c", 2)
+	putOn(t, p, "a", 0)
+	putOn(t, p, "b", 0)
+	putOn(t, p, "c", 2)
 	gated, gate := rig.StartGated(mover.Copied)
 	moved := make(chan error, 1)
 	go func() { moved <- gated.Move("a", 1) }()
@@ -42,8 +42,8 @@ func refuseWrites(t *testing.T, s *redistest.Server, on bool) {
 	redistest.Must(t, s.Client.ConfigSet(t.Context(), "min-replicas-to-write", strconv.Itoa(replicas)).Err())
 }
 
-// place writes a key, and moves it to a node.
-func place(t *testing.T, p *proxytest.Proxy, key string, i int) {
+// placeEach writes a key, and moves it to a node.
+func putOn(t *testing.T, p *proxytest.Proxy, key string, i int) {
 	p.Dial().Want("SET "+key+" "+key, "+OK")
 	redistest.Must(t, p.Move(key, i))
 }
@@ -53,7 +53,7 @@ func TestAGatherOffANodeThatRefusesWritesFailsAlone(t *testing.T) {
 	rig := proxytest.New(t, 3)
 	p := rig.Start()
 	for i, key := range []string{"a", "b", "c"} {
-		place(t, p, key, i)
+		putOn(t, p, key, i)
 	}
 	refuseWrites(t, rig.Nodes[0], true)
 	c := p.Dial()
@@ -71,9 +71,9 @@ func TestAStuckMoveIsParkedWhileOthersGoOn(t *testing.T) {
 	}{{mover.Quiet, 1, 0, proxytest.Bulk("a")}, {mover.Committed, 0, 1, "-TRYAGAIN the key's move"}} {
 		rig := proxytest.New(t, 3)
 		p := rig.Start()
-		place(t, p, "a", 0)
-		place(t, p, "b", tc.ends)
-		place(t, p, "c", 2)
+		putOn(t, p, "a", 0)
+		putOn(t, p, "b", tc.ends)
+		putOn(t, p, "c", 2)
 		gated, gate := rig.StartGated(tc.step)
 		moved := make(chan error, 1)
 		go func() { moved <- gated.Move("a", 1) }()

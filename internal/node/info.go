@@ -42,9 +42,12 @@ func (c *Conn) Load() (Load, error) {
 // Unlimited is the Room.Free of a node that has no maxmemory.
 const Unlimited = math.MaxInt64
 
+// NearlyFull is the part of its maxmemory from which a node that cannot evict is given no keys. The rest is for its own to grow in.
+const NearlyFull = 0.95
+
 // Room is how much more a node can hold.
 type Room struct {
-	Free    int64  // bytes under its maxmemory
+	Free    int64  // bytes under its maxmemory, or under NearlyFull of that if it does not evict
 	Policy  string // its maxmemory_policy
 	Evicted int64  // keys so far
 }
@@ -58,6 +61,9 @@ func (c *Conn) Room() (Room, error) {
 	info := Info(reply.Text)
 	room := Room{Free: Unlimited, Policy: info.Field("maxmemory_policy"), Evicted: info.Int("evicted_keys")}
 	if limit := info.Int("maxmemory"); limit > 0 {
+		if room.Policy == "noeviction" {
+			limit = int64(float64(limit) * NearlyFull)
+		}
 		room.Free = max(limit-info.Int("used_memory")+info.Int("mem_not_counted_for_evict"), 0)
 	}
 	return room, err

@@ -141,7 +141,7 @@ func (n *Node) has(ctx context.Context, keys []string) (found []bool, err error)
 // judge acts on the sightings, and returns the queries that the directory must be asked again. Only absent units are left to be placed.
 func (s *search) judge() (again []int) {
 	b := s.batch
-	groupsKnown := !slices.ContainsFunc(s.view.Nodes, func(n *Node) bool { return !n.Rebuild.Groups })
+	groupsKnown := !s.view.AwaitsGroups()
 	for i, seen := range s.sightings {
 		q := &b.queries[i]
 		seen.GroupsKnown = groupsKnown

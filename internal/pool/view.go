@@ -39,6 +39,14 @@ func (v *View) Complete() bool { return v.Ready && !v.Filling }
 // Searches reports whether a unit with no entry is looked for on the nodes. An adoption's ring places it instead.
 func (v *View) Searches() bool { return v.Filling && v.Ring == nil }
 
+// AwaitsGroups reports whether a rebuild has yet to find some tags or other groups, so that no new one may be placed.
+func (v *View) AwaitsGroups() bool {
+	return v.Searches() && slices.ContainsFunc(v.Nodes, func(n *Node) bool { return !n.Rebuild.Groups })
+}
+
+// MayMerge reports whether a rebuild may yet move keys, unknown to a scan of the nodes.
+func (v *View) MayMerge() bool { return v.Searches() && v.topology.HasDuplicates() }
+
 // missing reports whether a rebuild has yet to take a node over.
 func (v *View) missing(n *Node) bool {
 	return !v.built || v.Filling && n.Rebuild.Stage == store.Missing

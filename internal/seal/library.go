@@ -121,13 +121,15 @@ func RemoveOwner(c *node.Conn) error { return remove(c, ownerPart) }
 // RemoveTopology deletes that part. An owner without a topology tells a rebuild that the node has missed a change.
 func RemoveTopology(c *node.Conn) error { return remove(c, topologyPart) }
 
+// Disowned is the generation in the seal of a node that a ring has used.
+const Disowned = "ring"
+
 // Disown records that a proxy without a directory has used the node, so that the pool rebuilds when it returns.
 func Disown(c *node.Conn, o Owner) error {
-	const ring = "ring"
-	if o.Generation == ring {
+	if o.Generation == Disowned {
 		return nil
 	}
-	o.Generation = ring
+	o.Generation = Disowned
 	return write(c, ownerPart, record{Owner: &o})
 }
 

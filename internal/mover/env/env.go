@@ -237,7 +237,7 @@ const (
 	OmitLeaseProof  Omission = "lease proof"  // a barrier counts although its lease has passed to another
 	OmitServerProof Omission = "server proof" // a scan counts although the node is now another server
 	OmitFormerFence Omission = "former fence" // a node's old address is not fenced
-	OmitFenceSeal   Omission = "fence seal"   // a fence leaves the seals as they are, so its proxy dials again by itself
+
 )
 
 // Step is a point in a mover's work.

@@ -220,7 +220,7 @@ func MoveKey(ctx context.Context, m *protocol.Manager, key, name string, consent
 		return err
 	}
 	defer c.Close()
-	b := protocol.Batch{From: from, To: to, Units: units, Pin: true, Evict: consent.Evict}
+	b := protocol.Batch{From: from, To: to, Units: units, Pin: true, Evict: consent.Evict, Lend: true}
 	var index *groupindex.Index
 	switch {
 	case from.ID == to.ID:

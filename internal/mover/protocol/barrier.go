@@ -147,7 +147,7 @@ func (b *Barrier) fence(proxies []store.Proxy, needed []uint32) error {
 	errs := b.env.TryAll(b.lease.Ctx, live...)
 	b.seals.conns.closeIdle() // a node that takes a new connection may still not answer an old one
 	for i, n := range live {
-		if errs[i] == nil && !b.lease.Missing(n) && b.env.Omit != env.OmitFenceSeal {
+		if errs[i] == nil && !b.lease.Missing(n) {
 			errs[i] = b.seals.CatchUp(n)
 		}
 	}

@@ -24,7 +24,7 @@ func (cs *Conns) Get(n store.Node) (_ *node.Conn, err error) {
 	if c := cs.Opened(n); c != nil {
 		return c, nil
 	}
-	name := node.Name{Role: node.Mover, Generation: cs.env.Store.Generation(), Owner: strconv.FormatUint(cs.lease.granted.Token, 10)}
+	name := cs.name()
 	c := cs.idle[n.Addr]
 	delete(cs.idle, n.Addr)
 	if c != nil && (c.RunID != n.RunID || c.Rename(name) != nil) { // its host name may have passed to another server
@@ -42,6 +42,29 @@ func (cs *Conns) Get(n store.Node) (_ *node.Conn, err error) {
 	}
 	cs.open[n.Addr] = c
 	return c, nil
+}
+
+func (cs *Conns) name() node.Name {
+	return node.Name{Role: node.Mover, Generation: cs.env.Store.Generation(), Owner: strconv.FormatUint(cs.lease.granted.Token, 10)}
+}
+
+// detach takes a connection with no command in flight out of the session, so that the next mover leaves it alone.
+func (cs *Conns) detach(n store.Node) error {
+	c := cs.Opened(n)
+	delete(cs.open, n.Addr)
+	return env.NodeError(n, c.Rename(cs.env.ControlName()))
+}
+
+// attach undoes detach, under a later lease.
+func (cs *Conns) attach(n store.Node, c *node.Conn) error {
+	if err := c.Rename(cs.name()); err != nil {
+		return env.NodeError(n, err)
+	}
+	if err := cs.admit(n, c, cs.name()); err != nil {
+		return err
+	}
+	cs.open[n.Addr] = c
+	return nil
 }
 
 // Use runs f on the connection to a node, and names the node in f's error.
@@ -104,4 +127,5 @@ func (cs *Conns) release(succeeded bool) {
 			c.Close()
 		}
 	}
+	clear(cs.open)
 }

@@ -42,18 +42,24 @@ const maxDumpFormats = 10_000
 // copier asks, once for each pair of servers, whether the destination reads the source's format.
 func (s *Session) copier(src, dst *node.Conn, chunk int) (_ keycopy.Copier, err error) {
 	pair := [2]string{src.RunID, dst.RunID}
-	readable, known := s.formats[pair]
+	readable, known := s.manager.formats[pair]
 	if !known {
 		if readable, err = keycopy.Readable(src, dst); err != nil {
 			return keycopy.Copier{}, err
 		}
-		if len(s.formats) >= maxDumpFormats {
-			clear(s.formats)
+		if len(s.manager.formats) >= maxDumpFormats {
+			clear(s.manager.formats)
 		}
-		s.formats[pair] = readable
+		s.manager.formats[pair] = readable
+	}
+	var busy error
+	if inUse, err := s.stagingInUse(dst); err != nil {
+		return keycopy.Copier{}, err
+	} else if inUse {
+		busy = errLent
 	}
 	return keycopy.Copier{
-		Src: src, Dst: dst, Dumps: readable, Chunk: chunk, PieceBytes: s.PieceBytes,
+		Src: src, Dst: dst, Dumps: readable, Chunk: chunk, PieceBytes: s.PieceBytes, NoPieces: busy,
 		OnRead: func() { s.Reached(env.Dumped) },
 		OnPiece: func() error {
 			s.Reached(env.Staged)
@@ -68,12 +74,16 @@ func (s *Session) Copy(src, dst *node.Conn, keys []string, chunk int) ([]string,
 	if err != nil {
 		return nil, err
 	}
+	return copyOver(copier, keys)
+}
+
+func copyOver(copier keycopy.Copier, keys []string) ([]string, error) {
 	copier.Replace = true
 	copied, _, err := copier.Copy(keys)
 	if err != nil {
 		return nil, err
 	}
-	return copied, awaitReplicas(dst)
+	return copied, awaitReplicas(copier.Dst)
 }
 
 // awaitReplicas waits until a node's replicas have what was written on c, so that a failover keeps it.

@@ -9,7 +9,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-// journals are all the unsettled moves: any that are parked, and at most one other. No two share a unit.
+// journals are all the unsettled moves: any that are parked or have lent the lease, and at most one other. No two share a unit.
 type journals []*journal
 
 // storedJournals is how the directory holds them once one is parked, which only a guarded directory

@@ -24,6 +24,7 @@ type Batch struct {
 	List     Lister          // nil if all are plain, so that their keys are known
 	Pin      bool            // pin them, so that a rebalance leaves them
 	Evict    bool            // the destination may evict keys to make room
+	Lend     bool            // other movers may have the lease between the pieces of a large key
 	OnMark   func()          // if set, is called just before they are marked
 }
 
@@ -87,6 +88,9 @@ func (m *move) recoverEarlier() (err error) {
 	}
 	if len(m.parked) >= maxParked {
 		return fmt.Errorf("%d moves are stuck, which is the limit; the first because %s", len(m.parked), m.parked[0].Parked)
+	}
+	if m.allowsReads() && slices.ContainsFunc(m.parked, func(j *journal) bool { return j.Loan != "" }) {
+		return errLent // one long copy at a time
 	}
 	taken := m.parked.units() // a recovery of this move would take their marks for its own
 	for i, u := range m.Units {
@@ -181,7 +185,20 @@ func (m *move) copyKeys() error {
 	if err != nil {
 		return env.NodeError(m.From, err)
 	}
-	if m.keys, err = m.s.Copy(m.src, m.dst, keys, chunkFor(m.Units)); err != nil {
+	copier, err := m.s.copier(m.src, m.dst, chunkFor(m.Units))
+	if err != nil {
+		return env.NodeError(m.To, err)
+	}
+	if afterPiece := copier.OnPiece; m.Lend && m.allowsReads() {
+		defer m.endLoan()
+		copier.OnPiece = func() error {
+			if err := afterPiece(); err != nil {
+				return err
+			}
+			return m.lend()
+		}
+	}
+	if m.keys, err = copyOver(copier, keys); err != nil {
 		return fmt.Errorf("copying from %s to %s: %w", m.From.Name, m.To.Name, err)
 	}
 	if m.Evict {
@@ -199,15 +216,15 @@ func (m *move) commit() error {
 	return err
 }
 
-// deleteOriginals also takes the move out of the seals: the destination's first, and the source's once its copies are gone.
+// deleteOriginals then takes the move out of the seals. Until then both must have it: a rebuild may see only one of the nodes.
 func (m *move) deleteOriginals() error {
-	if err := m.s.Seals.advance(m.To, m.position, m.parked.forSeal(m.To.ID)); err != nil {
-		return err
-	}
-	if _, err := m.dst.Do("PING"); err != nil { // a last chance to see that it restarted, and lost the copies
+	if err := m.dst.CheckWrites(); err != nil && !node.HasCode(err, "OOM") { // a last chance to see that it restarted, or was demoted
 		return env.NodeError(m.To, err)
 	}
 	if err := m.source.Delete(m.keys); err != nil {
+		return err
+	}
+	if err := m.s.Seals.advance(m.To, m.position, m.parked.forSeal(m.To.ID)); err != nil {
 		return err
 	}
 	return m.s.Seals.advance(m.source.node, m.position, m.parked.forSeal(m.From.ID))

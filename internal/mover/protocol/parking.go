@@ -107,6 +107,7 @@ func (m *Manager) Recover(ctx context.Context, rebuild func(*Session) error) err
 		}
 		nodes = s.Nodes()
 		parked, err = s.journals()
+		parked = slices.DeleteFunc(parked, func(j *journal) bool { return j.Parked == "" })
 		return err
 	})
 	if err != nil || len(parked) == 0 {
@@ -122,6 +123,9 @@ func (m *Manager) Recover(ctx context.Context, rebuild func(*Session) error) err
 	}
 	var waiting error
 	promising := func(j *journal) bool {
+		if j.Parked == "" {
+			return false
+		}
 		err := j.obstacle(nodes, obstacles)
 		if err != nil {
 			waiting = unsettled(err)

@@ -146,7 +146,7 @@ func (p Permit) MergeInto(owner store.Node, keys []string) (conflicts []string, 
 	}
 	var merged []string
 	for len(keys) > 0 {
-		copied, taken, err := copier.Copy(keys)
+		copied, taken, err := copyAbsent(copier, keys)
 		if err != nil {
 			return nil, fmt.Errorf("merging into %s: %w", owner.Name, err)
 		}
@@ -169,6 +169,24 @@ func (p Permit) MergeInto(owner store.Node, keys []string) (conflicts []string, 
 		return nil, env.NodeError(owner, err)
 	}
 	return conflicts, p.Delete(merged)
+}
+
+// copyAbsent does not offer the destination the keys that it has, since a full one would refuse them rather than say so.
+func copyAbsent(copier keycopy.Copier, keys []string) (copied, taken []string, err error) {
+	exist, err := keyspace.Exist(copier.Dst, keys)
+	if err != nil {
+		return nil, nil, err
+	}
+	var absent, present []string
+	for i, key := range keys {
+		if exist[i] {
+			present = append(present, key)
+		} else {
+			absent = append(absent, key)
+		}
+	}
+	copied, taken, err = copier.Copy(absent)
+	return copied, append(taken, present...), err
 }
 
 // DropEntries is Swap, in one call, for swaps that may drop entries of the nodes with these permits.

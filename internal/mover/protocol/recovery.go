@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
@@ -22,6 +21,7 @@ type journal struct {
 	Keys      [][]byte     `json:"keys"`             // one a unit; none if they must be found by a scan
 	Committed bool         `json:"committed"`        // the copies on To win
 	Parked    string       `json:"parked,omitempty"` // why it cannot be settled
+	Loan      string       `json:"loan,omitempty"`   // set while it lends the lease
 }
 
 func (j *journal) nodes() []uint32 { return []uint32{j.From, j.To} }
@@ -88,6 +88,12 @@ func (s *Session) settleAll(chosen func(*journal) bool) (stuck, err error) {
 		if !chosen(j) {
 			continue
 		}
+		if lent, err := s.stillLent(all, j); err != nil {
+			return nil, err
+		} else if lent {
+			stuck = cmp.Or(stuck, errLent)
+			continue
+		}
 		marks, err := s.readMarks(j)
 		if err != nil {
 			return nil, err
@@ -140,7 +146,7 @@ func (s *Session) removeLosers(j *journal, marks []store.Swap, winner, loser sid
 	if err != nil {
 		return err
 	}
-	if err := keycopy.DiscardStaging(c); err != nil {
+	if err := s.discardStaging(c); err != nil {
 		return env.NodeError(n, err)
 	}
 	keys, err := j.markedKeys(c, marks, s.KeysOf)

@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
@@ -71,7 +70,7 @@ func (s *Seals) writeOwner(n store.Node, topology store.Topology) (oldSeal strin
 		return "", nil, err
 	}
 	// A move whose journal was lost may have left part of a copy. If the node refuses, that expires.
-	if err := keycopy.DiscardStaging(c); err != nil && !node.IsReply(err) {
+	if err := s.lease.discardStaging(c); err != nil && !node.IsReply(err) {
 		return "", nil, env.NodeError(n, err)
 	}
 	owner := seal.Owner{

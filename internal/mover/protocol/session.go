@@ -36,10 +36,11 @@ type Manager struct {
 type Session struct {
 	*env.Env
 	*Lease
-	Conns   *Conns
-	Seals   *Seals
-	Barrier *Barrier
-	formats dumpFormats
+	Conns        *Conns
+	Seals        *Seals
+	Barrier      *Barrier
+	manager      *Manager
+	stopRenewing func() // nil while it does not hold the lease
 }
 
 // NewManager returns a Manager for one generation of a directory.
@@ -64,39 +65,67 @@ func (m *Manager) Close(grace time.Duration) {
 }
 
 // Hold takes the lease, runs f as the pool's one mover, and releases it. ctx bounds only the wait for the lease.
+// If f has to wait for the end of a move that has lent the lease, it is run again later.
 func (m *Manager) Hold(ctx context.Context, f func(*Session) error) error {
+	for {
+		s := &Session{Env: m.Env, Lease: &Lease{}, manager: m}
+		s.Conns = &Conns{env: m.Env, lease: s.Lease, idle: m.idle, open: map[string]*node.Conn{}}
+		s.Seals = &Seals{env: m.Env, lease: s.Lease, conns: s.Conns}
+		s.Barrier = &Barrier{env: m.Env, lease: s.Lease, seals: s.Seals, fenced: m.fenced}
+		if err := s.begin(ctx); err != nil {
+			return err
+		}
+		err := f(s)
+		s.end(err == nil)
+		if !errors.Is(err, errLent) || !wakeup.Sleep(ctx, lentRetry, nil) {
+			return err
+		}
+	}
+}
+
+// begin waits for this proxy's other sessions, and then for the lease.
+func (s *Session) begin(ctx context.Context) error {
+	m := s.manager
 	if err := ctx.Err(); err != nil {
 		return err
 	}
 	select {
 	case m.turn <- struct{}{}:
-		defer func() { <-m.turn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 	granted, err := m.acquire(ctx)
 	if err != nil {
+		<-m.turn
 		return err
 	}
 	held, cancel := context.WithCancel(m.Lifetime)
-	s := &Session{Env: m.Env, Lease: &Lease{Ctx: held, granted: granted}, formats: m.formats}
-	s.Conns = &Conns{env: m.Env, lease: s.Lease, idle: m.idle, open: map[string]*node.Conn{}}
-	s.Seals = &Seals{env: m.Env, lease: s.Lease, conns: s.Conns}
-	s.Barrier = &Barrier{env: m.Env, lease: s.Lease, seals: s.Seals, fenced: m.fenced}
+	*s.Lease = Lease{Ctx: held, granted: granted}
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
 		for wakeup.Sleep(held, m.LeaseTTL/4, nil) {
 			_ = granted.Renew(held) // if it lapses, the next write is refused
 		}
 	})
-	err = f(s)
-	cancel()
-	renewing.Wait()
-	s.Conns.release(err == nil)
+	s.stopRenewing = func() {
+		cancel()
+		renewing.Wait()
+	}
+	return nil
+}
+
+// end releases the lease, unless the session has lost it already.
+func (s *Session) end(succeeded bool) {
+	if s.stopRenewing == nil {
+		return
+	}
+	s.stopRenewing()
+	s.stopRenewing = nil
+	s.Conns.release(succeeded)
 	releasing, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	_ = granted.Release(releasing) // or it expires
-	return err
+	_ = s.granted.Release(releasing) // or it expires
+	<-s.manager.turn
 }
 
 // HoldReady is Hold for work that cannot be done during a rebuild.

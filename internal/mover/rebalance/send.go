@@ -214,6 +214,7 @@ func (j *job) mayLeave(from store.Node, u keyspace.Unit) bool {
 func (j *job) moveBatch(b protocol.Batch, to *Share) error {
 	b.To = to.node
 	b.Evict = j.Evict
+	b.Lend = true
 	err := j.m.HoldReady(j.ctx, func(s *protocol.Session) error {
 		keys, err := s.Move(b)
 		j.result.Moved += int64(len(keys))

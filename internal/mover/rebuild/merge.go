@@ -62,7 +62,7 @@ func (p *misplaced) add(key string, u store.Unit, e store.Entry) {
 
 // mergeFrom takes keys that a node may have, and leaves it only those of its own units, and those in conflict.
 func (g merger) mergeFrom(n store.Node, keys []string) error {
-	if err := g.s.Recover(); err != nil { // a gather may have left copies of its own
+	if err := g.s.RecoverOrPark(); err != nil { // a gather may have left copies of its own
 		return err
 	}
 	from, c, err := g.s.PermitNow(n)

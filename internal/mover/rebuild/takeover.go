@@ -7,6 +7,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/check"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
+	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -87,7 +88,7 @@ func withStages(e *env.Env, before store.Topology, arrivals []arrival) (nodes, a
 // foreign reports whether the node has keys that this directory did not place, or placed by other settings.
 func (a arrival) foreign(e *env.Env) bool {
 	o := a.seal.Owner
-	return !a.empty && (!inherited(e, a.seal) || o.Naming != e.Identity.Naming || o.Generation == "ring")
+	return !a.empty && (!inherited(e, a.seal) || o.Naming != e.Identity.Naming || o.Generation == seal.Disowned)
 }
 
 // clean reports whether the seal shows that the node has no stray, apart from the moves that it names.

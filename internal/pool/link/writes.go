@@ -14,7 +14,7 @@ import (
 
 const (
 	// A node that cannot evict is closed to new keys at one part of its maxmemory, and opens again at a lower one.
-	closeAt, reopenAt = 0.95, 0.90
+	closeAt, reopenAt = node.NearlyFull, 0.90
 
 	refusingEvery = 250 * time.Millisecond // between the checks of a node that refuses
 	doubtSpacing  = 20 * time.Millisecond  // the least time between checks, however many writes are refused

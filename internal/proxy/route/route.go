@@ -8,6 +8,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/command"
 	"github.com/ideaproxy/ideaproxy/internal/node"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/backend"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/client"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/event"
@@ -102,10 +103,10 @@ func (r *Router) together(c *client.Client, keys [][]byte, how use, prefer *back
 	}
 	switch {
 	case absent && (how.claim || several):
-		return nil, holdForOpenNode
+		return nil, r.unplaced()
 	case apart:
 		return nil, r.gathers.start(c, keys, prefer)
-	case claim && mayRefuse(target):
+	case how.claim && mayRefuse(target):
 		if h := r.rehome(c, keys, target); h != nil {
 			return nil, h
 		}
@@ -133,17 +134,25 @@ func (r *Router) Each(c *client.Client, keys [][]byte, spec *command.Spec) ([]*b
 		case h != nil:
 			return nil, r.askIfMissed(h, c, keys, need{claim: how.claim})
 		case conn == nil && how.claim:
-			return nil, holdForOpenNode
+			return nil, r.unplaced()
 		}
 		conns = append(conns, conn)
 	}
 	r.conns = conns
-	if claim && slices.ContainsFunc(conns, mayRefuse) {
+	if how.claim && slices.ContainsFunc(conns, mayRefuse) {
 		if h := r.rehome(c, keys, conns...); h != nil {
 			return nil, h
 		}
 	}
 	return conns, nil
+}
+
+// unplaced says why a unit that was to be claimed has no entry.
+func (r *Router) unplaced() *hold.Reason {
+	if r.backends.View().AwaitsGroups() {
+		return hold.ForDirectory(pool.ErrTagWaits)
+	}
+	return holdForOpenNode
 }
 
 func isReserved(key []byte) bool { return bytes.HasPrefix(key, []byte(store.KeyPrefix)) }

@@ -41,6 +41,9 @@ func scan(ctx context.Context, p *pool.Pool, s scanOptions) (keys []string, next
 			keys, next, err = s.page(ctx, v)
 			return err
 		}
+		if v.MayMerge() {
+			return store.ErrRebuilding
+		}
 		epoch := s.Cursor & (1<<nodeShift - 1)
 		if s.Cursor == 0 {
 			if epoch, err = v.Store.Epoch(ctx); err != nil {
