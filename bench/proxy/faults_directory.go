@@ -64,8 +64,15 @@ func (r faultRun) filledFleet(name string, settings ...string) (*fleet, error) {
 	return f, drive(r.ctx, f.proxies[0].addr, 0, tags, func(i int) []string { return []string{"SET", fmt.Sprintf("{%d}first", i), value} }, nil)
 }
 
+// heavily uses keys as fast as the proxies answer.
+func heavily(pick func() string) *stream {
+	s := useKeys(16, 0, pick)
+	s.clients = 8
+	return s
+}
+
 func (r faultRun) trafficOfPool() *stream {
-	return useKeys(16, 0, func() string { return key("key", rand.IntN(r.keys)) })
+	return heavily(func() string { return key("key", rand.IntN(r.keys)) })
 }
 
 // warmUp waits until each proxy has the whole pool in its cache, as one that has run for a while does.
@@ -131,7 +138,7 @@ func (r faultRun) loseNode(f *fleet, restartDirectory func() error) error {
 	if err != nil {
 		return err
 	}
-	others := useKeys(16, 0, pickFrom(names))
+	others := heavily(pickFrom(names))
 	stop := r.load(f.proxies, others)
 	defer func() { _ = stop() }()
 	time.Sleep(steadyFor)

@@ -18,7 +18,8 @@ func (r faultRun) measureFullNode() error {
 			return err
 		}
 		writes := newKeys("new:%d", time.Millisecond)
-		stop := r.load(slices.Repeat(f.proxies, 4), writes)
+		writes.clients = 4
+		stop := r.load(f.proxies, writes)
 		time.Sleep(steadyFor)
 		start := time.Now()
 		_, _, err = r.ask(f.nodes[0].Addr, "CONFIG", "SET", "maxmemory", "1")
@@ -101,12 +102,12 @@ func (r faultRun) moveHugeKey(name string, huge hugeKey) error {
 	if name == twemproxyName { // which would go on looking for the key where it was
 		streams = streams[:1]
 	}
-	stop := r.load(slices.Repeat(f.proxies, 2), streams...)
+	stop := r.load(f.proxies, streams...)
 	c.resetPeak()
 	start := time.Now()
 	note, err := r.takeHugeKey(f, from, to)
 	took := time.Since(start)
-	time.Sleep(time.Second)
+	time.Sleep(max(time.Second, took/4))
 	end := time.Now()
 	if err := cmp.Or(stop(), err); err != nil {
 		return err

@@ -13,8 +13,9 @@ import (
 
 // stream is one kind of a client's traffic, and what became of it.
 type stream struct {
-	depth int           // commands in a pipeline
-	pause time.Duration // between pipelines
+	clients int           // of each proxy; 0 is 1
+	depth   int           // commands in a pipeline
+	pause   time.Duration // between pipelines
 	// next returns a command, and its one right reply or nil for any. It is called concurrently.
 	next func() (command []string, want []byte)
 
@@ -134,12 +135,12 @@ func (s *stream) between(start, end time.Time) (sum summary) {
 	return sum
 }
 
-// load runs a client of each stream on each proxy. The function returned stops them, and reports any wrong answer.
+// load runs the streams' clients. The function returned stops them, and reports any wrong answer.
 func (l *lab) load(proxies []*contender, streams ...*stream) (stop func() error) {
 	ctx, cancel := context.WithCancel(l.ctx)
 	var clients sync.WaitGroup
 	for _, s := range streams {
-		for i, c := range proxies {
+		for i, c := range slices.Repeat(proxies, max(s.clients, 1)) {
 			clients.Go(func() { s.run(ctx, i, c.addr) })
 		}
 	}
