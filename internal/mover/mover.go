@@ -9,6 +9,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover/adopt"
 	"github.com/ideaproxy/ideaproxy/internal/mover/check"
 	"github.com/ideaproxy/ideaproxy/internal/mover/conflict"
@@ -176,6 +177,7 @@ const (
 	Skipped, Oversized, Unavailable                   = report.Skipped, report.Oversized, report.Unavailable
 	DefaultRate, DefaultMaxBytes                      = rebalance.DefaultRate, rebalance.DefaultMaxBytes
 	RebuildJob                                        = rebuild.Job
+	StagingKey                                        = keycopy.StagingKey
 	QuarantineFlag                                    = keyspace.QuarantineFlag
 )
 

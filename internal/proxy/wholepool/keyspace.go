@@ -4,7 +4,6 @@ import (
 	"context"
 	"math/rand/v2"
 
-	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
@@ -48,7 +47,7 @@ func sizeOf(p *pool.Pool, c *node.Conn) (int64, error) {
 		local size = redis.call('DBSIZE')
 		if redis.call('EXISTS', KEYS[1], KEYS[2]) == 0 then return size - redis.call('EXISTS', KEYS[3]) end
 		return size - #redis.call('KEYS', ARGV[1])`,
-		"3", store.KeyPrefix+p.Config.Name+"}:meta", mover.QuarantineFlag, keycopy.StagingKey, store.KeyPrefix+"*")
+		"3", store.KeyPrefix+p.Config.Name+"}:meta", mover.QuarantineFlag, mover.StagingKey, store.KeyPrefix+"*")
 	return size.Int, err
 }
 
