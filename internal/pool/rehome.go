@@ -164,7 +164,7 @@ func (q *rehomeQueue) rest() {
 	q.resting = true
 	if q.next != nil {
 		close(q.next.done)
-		q.next.done = make(chan struct{})
+		q.next = &rehomeBatch{keys: q.next.keys, done: make(chan struct{})}
 	}
 }
 
