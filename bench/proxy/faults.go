@@ -146,11 +146,17 @@ func (l *lab) replicate(master *redisproc.Server) (*redisproc.Server, error) {
 	}
 	for {
 		info, _, err := l.ask(master.Addr, "INFO", "replication")
-		if err != nil || strings.Contains(string(info), "state=online") {
-			return replica, err
+		if err != nil {
+			return nil, err
+		}
+		if strings.Contains(string(info), "state=online") {
+			break
 		}
 		time.Sleep(50 * time.Millisecond)
 	}
+	// It is sent nothing more until its first acknowledgement, up to a second later.
+	confirm := [][]string{{"PUBLISH", "any", ""}, {"WAIT", "1", "0"}}
+	return replica, drive(l.ctx, master.Addr, 0, len(confirm), func(i int) []string { return confirm[i] }, nil)
 }
 
 // useKeys reads keys that hold value, and writes one in ten again.
