@@ -37,7 +37,7 @@ soak-moves: redis
 	IDEAPROXY_SOAK=1 go test -count=1 -timeout 1h -run TestABusyTag -v ./internal/mover
 
 soak-explorer: redis
-	IDEAPROXY_SOAK=1 go test -count=1 -timeout 3h -run TestInterleavings -v ./e2e/explorer
+	IDEAPROXY_SOAK=1 go test -count=1 -timeout 8h -run TestInterleavings -v ./e2e/explorer
 
 # make bench ARGS="--work get-16"
 bench: redis

@@ -200,12 +200,8 @@ func Readmit(ctx context.Context, m *protocol.Manager, n store.Node) error {
 		if verdict == seal.Misplaced || found.Owner != nil && found.Owner.Pool != s.Identity.Pool || err != nil && found.Owner == nil {
 			return env.NodeError(n, err)
 		}
-		// Writes sent before the ejection may still be waiting in its sockets, and their proxy might dial again.
-		if err := s.Seals.CatchUp(n); err != nil {
+		if err := s.Barrier.ShutOut(n, true); err != nil { // writes sent before the ejection may still be waiting in its sockets
 			return err
-		}
-		if err := c.Fence(func(name node.Name) bool { return name.Role == node.Data }); err != nil {
-			return env.NodeError(n, err)
 		}
 		if err := s.FlushEjected(n.Name); err != nil {
 			return err

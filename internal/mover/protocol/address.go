@@ -61,8 +61,8 @@ func (b *Barrier) fenceFormer(former store.Topology) (sealed store.Topology) {
 	for i, n := range former {
 		owner := seals[i].Owner
 		ours := owner != nil && owner.Node == n.Name && Inherits(b.env, owner)
-		if errs[i] == nil {
-			errs[i] = b.shutOut(n, ours)
+		if errs[i] == nil && b.env.Omit != env.OmitFormerFence {
+			errs[i] = b.ShutOut(n, ours)
 		}
 		if errs[i] != nil {
 			b.env.Logger.Warn("a node's old server could not be fenced; make sure that it stays down", "addr", n.Addr, "cause", errs[i])
@@ -73,16 +73,13 @@ func (b *Barrier) fenceFormer(former store.Topology) (sealed store.Topology) {
 	return sealed
 }
 
-// shutOut kills every proxy's connections at an old address. First it has the seal, if it is ours, turn away those that dial again.
-func (b *Barrier) shutOut(n store.Node, sealed bool) error {
-	if b.env.Omit == env.OmitFormerFence {
-		return nil
-	}
+// ShutOut kills every proxy's connections to a server that the pool does not use now. First it has the seal, if it is ours, turn away those that dial again.
+func (b *Barrier) ShutOut(n store.Node, sealed bool) error {
 	var unsealed error
 	if sealed {
 		unsealed = b.seals.CatchUp(n)
 	}
-	if node.IsReply(unsealed) { // no proxy dials by itself a server that takes no writes
+	if node.IsReply(unsealed) { // it takes no writes, and the other nodes' seals must do
 		unsealed = nil
 	}
 	return cmp.Or(b.env.Visit(b.lease.Ctx, n, func(c *node.Conn) error {
