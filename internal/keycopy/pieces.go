@@ -41,7 +41,11 @@ while budget > 0 do
     or redis.call('LRANGE', key, rank, rank + step - 1)
   if #page == 0 then return {'0', out} end
   for i = 1, #page, width do
-    for j = i, i + width - 1 do take(page[j]) end
+    take(page[i])
+    if kind == 'zset' then
+      take(page[i + 1])
+      budget = budget + #page[i + 1] -- versions spell a score differently, and equal values must give equal pieces
+    end
     rank = rank + 1
     if budget <= 0 then break end
   end

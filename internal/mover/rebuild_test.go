@@ -162,7 +162,7 @@ func TestARebuildServesTheOtherNodesWhileOneIsDown(t *testing.T) {
 
 			fault.end(rig.Nodes[3])
 			p.AwaitReady()
-			c.Want("MGET there {there}1 a new", "*4\r\n"+valueV+valueV+"$-1\r\n$-1")
+			c.Await("MGET there {there}1 a new", "*4\r\n"+valueV+valueV+"$-1\r\n$-1")
 			wantSound(t, p)
 		})
 	}
