@@ -43,7 +43,7 @@ func showPool(w io.Writer, p admin.PoolStatus) {
 	switch {
 	case !p.Ready:
 		fmt.Fprintf(w, "Pool %s is not ready: %s\n", p.Pool, p.Problem)
-	case slices.Contains([]string{"ketama", "modula", "random"}, p.Distribution): // no directory
+	case slices.Contains([]string{"ketama", "modula", "random"}, p.Distribution), len(p.Proxies) == 0 && p.State == pool.Degraded: // no directory to ask
 		fmt.Fprintf(w, "Pool %s is ready: gap %s.\n", p.Pool, gap)
 	default:
 		fmt.Fprintf(w, "Pool %s is ready: gap %s, %s, %s.\n", p.Pool, gap,

@@ -82,6 +82,7 @@ func examineMissing(s *protocol.Session) (arrivals []arrival, err error) {
 	if len(arrivals) == 0 && s.Serving() || errors.Is(obstacle, seal.ErrNotOurs) && !mayLeaveOut {
 		return nil, obstacle
 	}
+	// The missing node may be at an address that these know, and the config does not.
 	leadsOn := slices.ContainsFunc(arrivals, func(a arrival) bool {
 		_, later := s.Nodes().Merge(withoutRenamed(s, a.stored.nodes))
 		return a.stored.trusted && later

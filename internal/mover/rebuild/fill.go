@@ -14,6 +14,9 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
+// Job names a rebuild in its reports of progress.
+const Job = "rebuild"
+
 // reserveStep is how many entries the directory makes room for in one session.
 const reserveStep = 30_000
 
@@ -206,6 +209,3 @@ func (f *filler) report() {
 		f.m.Reporter.Report(report.Moving{Job: Job, Proxy: f.m.Name, Done: f.scanned, Total: max(f.keys, f.scanned)})
 	}
 }
-
-// Job names a rebuild in its reports of progress.
-const Job = "rebuild"
