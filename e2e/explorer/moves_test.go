@@ -1,7 +1,6 @@
 package explorer
 
 import (
-	"context"
 	"errors"
 	"strings"
 	"sync"
@@ -20,13 +19,10 @@ func moveInPieces(w *world, a *actor) error {
 
 // moveAndGetStuck has a move's source refuse writes from its commit on. Another key moves while that move is parked.
 func moveAndGetStuck(w *world, a *actor) error {
-	requireReplicas := func(count string) error {
-		return w.servers.named["n1"].Client.ConfigSet(context.WithoutCancel(w.ctx), "min-replicas-to-write", count).Err()
-	}
 	var refusing error
 	w.onStep.set(a.name, func(step mover.Step) {
 		if step == mover.Committed {
-			refusing = requireReplicas("9")
+			refusing = w.refuseWrites("n1")
 		}
 	})
 	err := a.operate(func(m *mover.Mover) error {
@@ -34,7 +30,7 @@ func moveAndGetStuck(w *world, a *actor) error {
 		return m.Move(a.ctx, tagged, "n2", mover.Consent{})
 	})
 	w.onStep.set(a.name, nil)
-	return errors.Join(err, refusing, requireReplicas("0"))
+	return errors.Join(err, refusing, w.acceptWrites("n1"))
 }
 
 // stepHooks lets an operation act at the steps of one proxy's mover.

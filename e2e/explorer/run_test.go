@@ -108,7 +108,7 @@ func (r *run) delayWrites() (done <-chan struct{}, err error) {
 	routed := make(chan struct{})
 	announce := sync.OnceFunc(func() { close(routed) })
 	r.third.network.watch(func(sent request) verdict {
-		if !sent.contains(":late") {
+		if !sent.contains(":late") || sent.commands[0].name() != "SET" { // its mover may name those keys too
 			return deliver
 		}
 		announce()

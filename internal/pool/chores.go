@@ -125,7 +125,12 @@ func (c *chores) fill(v *View) error {
 	if !v.Filling || !v.Ready || waits {
 		return nil
 	}
-	return c.inTurn(v, "rebuild", time.Second, func() error { return errors.Join(v.Mover.Fill(c.ctx), c.tracker.sync()) })
+	const chore = "rebuild"
+	err := c.inTurn(v, chore, time.Second, func() error { return errors.Join(v.Mover.Fill(c.ctx), c.tracker.sync()) })
+	if err != nil { // the fault may be this proxy's, so let another try
+		_, _ = v.Store.Turn(c.ctx, chore, c.name, time.Millisecond)
+	}
+	return err
 }
 
 func (c *chores) sweeper() func(*View) error {
