@@ -121,8 +121,10 @@ func (c *chores) takeOver(v *View) error {
 
 // fill carries a rebuild on, unless all that is left of it needs a missing node.
 func (c *chores) fill(v *View) error {
-	waits := len(v.topology.AtStage(store.Missing)) > 0 && (v.Ring != nil || len(mover.DueForScan(v.topology)) == 0)
-	if !v.Filling || !v.Ready || waits {
+	if !v.Filling || !v.Ready {
+		return nil
+	}
+	if len(v.topology.AtStage(store.Missing)) > 0 && (v.Ring != nil || len(mover.DueForScan(v.topology)) == 0) {
 		return nil
 	}
 	const chore = "rebuild"

@@ -93,6 +93,22 @@ func Exist(c *node.Conn, keys []string) ([]bool, error) {
 	return found, err
 }
 
+// Partition parts keys into those that a node has, and those that it lacks.
+func Partition(c *node.Conn, keys []string) (present, absent []string, err error) {
+	exist, err := Exist(c, keys)
+	if err != nil {
+		return nil, nil, err
+	}
+	for i, key := range keys {
+		if exist[i] {
+			present = append(present, key)
+		} else {
+			absent = append(absent, key)
+		}
+	}
+	return present, absent, nil
+}
+
 // Unit is a unit that may be about to move, with what is known of it.
 type Unit struct {
 	ID      store.Unit

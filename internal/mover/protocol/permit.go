@@ -173,17 +173,9 @@ func (p Permit) MergeInto(owner store.Node, keys []string) (conflicts []string, 
 
 // copyAbsent does not offer the destination the keys that it has, since a full one would refuse them rather than say so.
 func copyAbsent(copier keycopy.Copier, keys []string) (copied, taken []string, err error) {
-	exist, err := keyspace.Exist(copier.Dst, keys)
+	present, absent, err := keyspace.Partition(copier.Dst, keys)
 	if err != nil {
 		return nil, nil, err
-	}
-	var absent, present []string
-	for i, key := range keys {
-		if exist[i] {
-			present = append(present, key)
-		} else {
-			absent = append(absent, key)
-		}
 	}
 	copied, taken, err = copier.Copy(absent)
 	return copied, append(taken, present...), err

@@ -180,15 +180,9 @@ func (s *Session) removeLosers(j *journal, marks []store.Swap, winner, loser sid
 // keepForSource quarantines the copies of an undone move whose source is down, and may come back
 // without its keys. To wait for it would hold up every other move.
 func (s *Session) keepForSource(p Permit, c *node.Conn, source store.Node, keys []string) error {
-	exist, err := keyspace.Exist(c, keys)
+	copied, _, err := keyspace.Partition(c, keys)
 	if err != nil {
 		return env.NodeError(p.node, err)
-	}
-	var copied []string
-	for i, key := range keys {
-		if exist[i] {
-			copied = append(copied, key)
-		}
 	}
 	if len(copied) > 0 {
 		s.Logger.Warn("the source of an interrupted move is down; if it has lost the batch, `ideaproxy restore --kept` brings back its copies",

@@ -73,15 +73,9 @@ func (g merger) mergeFrom(n store.Node, keys []string) error {
 	if c.RunID != n.RunID {
 		return restarted(g.s.Ctx, g.s.Env, n)
 	}
-	present, err := keyspace.Exist(c, keys)
+	held, _, err := keyspace.Partition(c, keys)
 	if err != nil {
 		return env.NodeError(n, err)
-	}
-	var held []string
-	for i, key := range keys {
-		if present[i] {
-			held = append(held, key)
-		}
 	}
 	entries, err := g.entriesOf(n, held)
 	if err != nil {

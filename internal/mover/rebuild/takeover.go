@@ -144,10 +144,10 @@ func loadScripts(s *protocol.Session, arrivals []arrival) error {
 			changed = append(changed, a)
 		}
 	}
+	if len(unchanged) == 0 {
+		return nil
+	}
 	for _, a := range changed {
-		if len(unchanged) == 0 {
-			break
-		}
 		if err := check.LoadScripts(s, a.node, a.conn, unchanged); err != nil {
 			return env.NodeError(a.node, err)
 		}
