@@ -39,7 +39,7 @@ linters:
             - pkg: github.com/ideaproxy/ideaproxy/
               desc: this package imports nothing of ideaproxy
         foundations:
-          files: ["${base-path}/internal/{balance,command,config,keycopy,node,placer,seal,stats,statsport}/**", "!$test"]
+          files: ["${base-path}/internal/{balance,command,config,group,keycopy,node,placer,seal,stats,statsport}/**", "!$test"]
           list-mode: lax
           deny:
             - pkg: github.com/ideaproxy/ideaproxy/internal

@@ -63,6 +63,8 @@ type Query struct {
 	Unit  Unit
 	Claim uint32 // the node for the unit if it is absent; 0 only looks
 
+	Plan uint64 // the [TableState] Seq of the plan that Claim follows, or 0
+
 	Entry Entry // the answer: absent after a claim means that node takes no claims
 	Won   bool  // the claim created the entry
 }
@@ -85,7 +87,7 @@ func (s *Store) resolve(ctx context.Context, queries []Query, rebuilding bool) (
 		for _, q := range part {
 			b.add(q.Unit, Entry{Node: q.Claim})
 		}
-		reply, err := s.runBatch(ctx, resolveScript, b, boolArg(rebuilding))
+		reply, err := s.runBatch(ctx, resolveScript, b, boolArg(rebuilding), planOf(part))
 		if err != nil {
 			return 0, err
 		}

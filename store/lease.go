@@ -9,7 +9,7 @@ import (
 
 var (
 	leaseScript  = script("lease")
-	updateScript = script("table", "batch", "topology", "update")
+	updateScript = script("table", "batch", "topology", "groups", "update")
 	purgeScript  = script("purge")
 )
 
@@ -24,6 +24,7 @@ type Lease struct {
 	Nodes   Topology
 	Journal []byte // a note of unfinished work, for whichever mover comes next
 	Format  Format
+	Table   TableState
 
 	store *Store
 	ttl   time.Duration
@@ -44,7 +45,7 @@ func (s *Store) Acquire(ctx context.Context, caller string, ttl time.Duration) (
 	}
 	return &Lease{
 		Token: number(r[0]), Ready: r[1] == "1", Serving: r[6] == "1", Nodes: nodes, Journal: []byte(r[3]), Format: formatOf(r[4], r[5]),
-		store: s, ttl: ttl,
+		Table: parseTableState(r[7:]), store: s, ttl: ttl,
 	}, nil
 }
 
@@ -74,16 +75,17 @@ type Swap struct {
 type Update struct {
 	Swaps []Swap
 	// Announce logs the swapped units, and asks proxies for a barrier on these
-	// nodes. An update that sets Nodes, Serve or Ready is always announced.
+	// nodes. An update that sets Nodes, Table, Serve or Ready is always announced.
 	Announce bool
 	Barrier  []uint32
 
-	Nodes   Topology // unless nil
-	Journal []byte   // unless nil; empty removes it
-	Serve   bool     // lets proxies serve while the rebuild goes on
-	Ready   bool     // ends the rebuild
-	Expect  int64    // entries to make room for if there are none, or a rebuild is being served, which saves growing step by step
-	Moved   []string // keys about to vanish from their old node, for [Store.Moved]
+	Nodes   Topology     // unless nil
+	Journal []byte       // unless nil; empty removes it
+	Serve   bool         // lets proxies serve while the rebuild goes on
+	Ready   bool         // ends the rebuild
+	Expect  int64        // entries to make room for if there are none, or a rebuild is being served, which saves growing step by step
+	Moved   []string     // keys about to vanish from their old node, for [Store.Moved]
+	Table   *TableUpdate // unless nil
 
 	upgraded bool // ends an upgrade
 }
@@ -126,9 +128,12 @@ func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 		milestone = "serving"
 	}
 	l.step++
-	reply, err := l.store.runBatch(ctx, updateScript, swaps, l.token(), strconv.FormatUint(l.step, 10),
-		boolArg(u.Announce || milestone != "" || u.Nodes != nil), string(barrier), topology, statuses, journal, milestone,
-		joinKeys(u.Moved), strconv.Itoa(1+len(u.Moved)/16), strconv.FormatInt(u.Expect, 10), boolArg(u.upgraded))
+	args := []string{
+		l.token(), strconv.FormatUint(l.step, 10), boolArg(u.Announce || milestone != "" || u.Nodes != nil || u.Table != nil),
+		string(barrier), topology, statuses, journal, milestone,
+		joinKeys(u.Moved), strconv.Itoa(1 + len(u.Moved)/16), strconv.FormatInt(u.Expect, 10), boolArg(u.upgraded),
+	}
+	reply, err := l.store.runBatch(ctx, updateScript, swaps, append(args, u.Table.args()...)...)
 	if err != nil {
 		return 0, err
 	}
@@ -148,6 +153,13 @@ func (l *Lease) apply(ctx context.Context, u Update) (seq uint64, err error) {
 	if u.Journal != nil {
 		l.Journal = u.Journal
 	}
+	if u.Table != nil {
+		l.Table.Seq = number(words[0])
+	}
+	if u.Table != nil && u.Table.Replace {
+		l.Table.Grouping = u.Table.Grouping
+		l.Table.RegroupedTo = max(l.Table.RegroupedTo, u.Table.RegroupedTo)
+	}
 	return number(words[0]), nil
 }
 
@@ -158,7 +170,7 @@ func boolArg(on bool) string {
 	return "0"
 }
 
-// Purge deletes the entries that earlier generations left behind.
+// Purge deletes the entries that earlier generations left behind, and those that a table of groups has replaced.
 func (s *Store) Purge(ctx context.Context) error {
 	for cursor := "0"; ; {
 		var err error

@@ -25,17 +25,29 @@ type State struct {
 	Unattended bool // it is not Serving or a move is unfinished, and no mover holds the lease
 	Entries    int64
 	Format     Format
+	Epoch      uint64 // as [Store.Epoch] would return it
+	Table      TableState
 
 	Nodes   Topology // nil if unchanged
 	Changed []Unit   // entries to drop from a cache
 	Gap     bool     // the log no longer reaches back so far: drop them all
 	Barrier []uint32 // the nodes whose commands in flight must finish before Seq is acknowledged
+	Records []string // of the table of groups; only [Store.Follow] reads them
 }
 
 // State returns the state, with the changes after log position after. The first position is 1.
 func (s *Store) State(ctx context.Context, after uint64) (State, error) {
+	return s.state(ctx, after, false)
+}
+
+// Follow is State with the later records of the table of groups. If one has replaced the table, they start with that one.
+func (s *Store) Follow(ctx context.Context, after uint64) (State, error) {
+	return s.state(ctx, after, true)
+}
+
+func (s *Store) state(ctx context.Context, after uint64, withRecords bool) (State, error) {
 	before := s.writes.Load()
-	r, err := s.run(ctx, stateScript, strconv.FormatUint(after, 10)).StringSlice()
+	r, err := s.run(ctx, stateScript, strconv.FormatUint(after, 10), boolArg(withRecords)).StringSlice()
 	if err == nil {
 		err = s.checkWriteCount(ctx, before, number(r[7]))
 	}
@@ -45,7 +57,10 @@ func (s *Store) State(ctx context.Context, after uint64) (State, error) {
 	state := State{Seq: number(r[0]), Ready: r[1] == "1", Entries: int64(number(r[2])), Unattended: r[3] == "1"}
 	state.Serving = r[8] == "1"
 	state.Format = formatOf(r[5], r[6])
-	records := r[9:]
+	state.Epoch = number(r[9]) % (1 << EpochBits)
+	state.Table = parseTableState(r[10:])
+	state.Records = r[14:][:number(r[13])]
+	records := r[14+len(state.Records):]
 	state.Gap = after+uint64(len(records)/3) != state.Seq
 	for record := range slices.Chunk(records, 3) {
 		for unit := range strings.FieldsSeq(record[1]) {

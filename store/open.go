@@ -32,6 +32,8 @@ type Options struct {
 	// Its new generations are [Guarded], and are tied to the nodes' Database.
 	Sealed   bool
 	Database int
+	// RegroupedTo is as in [TableState], if the caller has seen that. A new generation then has it too.
+	RegroupedTo int
 }
 
 // Open returns the directory's current generation, and starts a new one if
@@ -68,7 +70,7 @@ func Open(ctx context.Context, client redis.UniversalClient, o Options) (*Store,
 		rand.Read(id[:])
 		json, statuses := nodes.renumbered().encode()
 		if err := s.run(ctx, beginScript, hex.EncodeToString(id[:]), version,
-			o.Naming.HashTag, strconv.Itoa(o.Naming.Bits), o.Naming.prefixes(), s.database, json, statuses).Err(); err != nil {
+			o.Naming.HashTag, strconv.Itoa(o.Naming.Bits), o.Naming.prefixes(), s.database, json, statuses, strconv.Itoa(o.RegroupedTo)).Err(); err != nil {
 			return nil, err
 		}
 		o.Seed = nil // of two callers with different seeds, one must give way
@@ -114,11 +116,15 @@ func (s *Store) inspect(ctx context.Context, o Options) (inspection, error) {
 		return inspection{}, fmt.Errorf("%w: it may evict entries (maxmemory-policy %s); set noeviction there", ErrRefused, policy)
 	case version == "":
 		return inspection{}, nil
-	case version != "1" && version != "2":
-		return inspection{}, fmt.Errorf("%w: its format is version %s and this release reads versions 1 and 2; upgrade", ErrRefused, version)
+	case version != "1" && version != "2" && version != "3":
+		return inspection{}, fmt.Errorf("%w: its format is version %s and this release reads versions 1 to 3; upgrade", ErrRefused, version)
 	}
 	found := inspection{intact: r[8] == "1", ready: r[4] == "1"}
-	if err := s.checkSettings(o.Naming, r[1], r[2], r[6], r[7]); err != nil {
+	bits := r[2]
+	if parseTableState(r[10:]).RegroupedTo == o.Naming.Bits {
+		bits = strconv.Itoa(o.Naming.Bits)
+	}
+	if err := s.checkSettings(o.Naming, r[1], bits, r[6], r[7]); err != nil {
 		// A misconfigured proxy may have been first at an empty directory. One that was serving knows better.
 		if o.Sealed && !found.ready && o.Known.scanned() {
 			return inspection{}, nil

@@ -82,6 +82,9 @@ func scriptError(err error) error {
 	if strings.Contains(err.Error(), "STALE generation") { // raised, so each Redis wraps it in words of its own
 		return ErrStale
 	}
+	if strings.Contains(err.Error(), "REBUILDING into groups") { // likewise
+		return ErrRebuilding
+	}
 	code, _, _ := strings.Cut(err.Error(), " ")
 	return cmp.Or(errorsByCode[code], err)
 }

@@ -298,8 +298,8 @@ func TestOpenRefusesWhatItCannotTrust(t *testing.T) {
 	refused(o, "unit_bits 64, not 20")
 	o.Naming.HashTag = "::"
 	refused(o, `hash_tag "{}", not "::"`)
-	server.Client.HSet(t.Context(), "ideaproxy:{alpha}:meta", "version", 3)
-	refused(options(), "version 3")
+	server.Client.HSet(t.Context(), "ideaproxy:{alpha}:meta", "version", 4)
+	refused(options(), "version 4")
 	server.Client.Do(t.Context(), "CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
 	refused(options(), "set noeviction")
 }

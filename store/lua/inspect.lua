@@ -3,4 +3,5 @@ local out = redis.call('HMGET', meta, 'version', 'hash_tag', 'unit_bits', 'gener
 for i = 1, 8 do out[i] = out[i] or '' end
 out[9] = intact and '1' or '0'
 out[10] = info('memory', 'maxmemory') == '0' and '' or info('memory', 'maxmemory_policy')
+add_table_state(out)
 return out

@@ -15,7 +15,9 @@ if op == 'acquire' then
   redis.call('HSET', meta, 'step', 0)
   redis.call('SET', lease_key, token, 'PX', ttl)
   local stored = redis.call('HMGET', meta, 'topology', 'journal')
-  return {token, ready, stored[1], stored[2] or '', version, guarded or '0', serves()}
+  local out = {token, ready, stored[1], stored[2] or '', version, guarded or '0', serves()}
+  add_table_state(out)
+  return out
 end
 if redis.call('HGET', meta, 'token') ~= token then return redis.error_reply('DEPOSED by a later mover') end
 if op == 'renew' then

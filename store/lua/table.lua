@@ -5,6 +5,7 @@ require_key(nodes_key)
 local PER_BUCKET = 28
 local GUARD_STEP = 4096 -- buckets guarded in one call, which holds up every other
 local SPLIT_STEP = 512 -- likewise, buckets split ahead of need
+local MAX_NOTES = 1000000
 local call, format, sub, tonumber = redis.call, string.format, string.sub, tonumber -- locals are faster
 buckets, entries, writes = tonumber(buckets), tonumber(entries), tonumber(writes or 0)
 local bucket_format = string.gsub(prefix, '%%', '%%%%') .. generation .. ':%d'
@@ -18,9 +19,9 @@ local function bucket_at(index)
   return format(bucket_format, index)
 end
 
--- Only for an empty table. In format 2 it may stop short of count.
+-- Only for an empty table. In a guarded format it may stop short of count.
 local function resize(count)
-  if version == '2' then
+  if version ~= '1' then
     count = math.min(count, buckets + GUARD_STEP)
     for index = buckets, count - 1 do guard(bucket_at(index)) end
   end
@@ -58,6 +59,18 @@ local function save_table()
   while entries > buckets * PER_BUCKET do split() end
   writes = writes + 1
   call('HSET', meta, 'buckets', buckets, 'entries', entries, 'writes', writes)
+end
+
+local function end_watch()
+  watch = false
+  call('HDEL', meta, 'watch')
+  call('UNLINK', watched_key)
+end
+
+-- While a regroup walks the entries, it must hear of each unit that may be put off its plan behind it.
+local function note_unplanned(unit)
+  call('HSET', watched_key, unit, 1)
+  if call('HINCRBY', meta, 'notes', 1) >= MAX_NOTES then end_watch() end
 end
 
 -- memo makes a table that works out each of its values once.

@@ -1,9 +1,13 @@
 -- A mover's write, with a batch of swaps whose notes are "old new".
 -- Returns the log position, and for each swap '+' or the entry that was in its way.
 local token, step, announce, barrier, json, statuses, journal, milestone, moved, weight, expect, upgraded = unpack(ARGV, 2, 13)
+local groups_op, groups_record, new_grouping, regrouped_to, expected_notes = unpack(ARGV, 14, 18)
 local current = call('HMGET', meta, 'token', 'step')
 if current[1] ~= token or tonumber(current[2]) >= tonumber(step) then
   return redis.error_reply('DEPOSED by a later mover')
+end
+if expected_notes ~= '' and not (watch and expected_notes == watch .. ' ' .. call('HGET', meta, 'notes')) then
+  return redis.error_reply('FORGOTTEN watch')
 end
 allow_when_full()
 call('HSET', meta, 'step', step)
@@ -16,7 +20,8 @@ end
 
 local out, changed = {seq}, {}
 local halves = memo(function(note) return {string.match(note, '(%S+) (%S+)')} end)
-for bucket, unit, note in batch(14) do
+for bucket, unit, note in batch(19) do
+  require_entries()
   local old, new, meaning = halves[note][1], halves[note][2], '+'
   if old == '0' and new ~= '0' and call('HSETNX', bucket, unit, new) == 1 then
     entries = entries + 1
@@ -30,6 +35,7 @@ for bucket, unit, note in batch(14) do
       entries = entries + call('HSET', bucket, unit, new)
     end
   end
+  if watch and meaning == '+' and (old == '0' or string.find(new, 'm', 1, true)) then note_unplanned(unit) end
   if meaning == '+' and announce == '1' then changed[#changed + 1] = unit end
   out[#out + 1] = meaning
 end
@@ -40,6 +46,7 @@ if announce == '1' then
   call('XADD', log_key, 'MAXLEN', 16, out[1] .. '-0', 'units', table.concat(changed, ' '), 'nodes', barrier)
 end
 if json ~= '' then save_topology(json, statuses, out[1]) end
+if groups_op ~= '' then save_groups(groups_op, groups_record, new_grouping, regrouped_to, out[1]) end
 if journal == '-' then
   call('HDEL', meta, 'journal')
 elseif journal ~= '' then
