@@ -47,6 +47,7 @@ type Pool struct {
 	Hash               string // twemproxy's name for the hash of either ring
 	Directory          string // a URL for DirectoryClient; it may hold a password
 	UnitBits           int
+	MaxOverrides       int           // 0: the mover's default
 	BalanceBytes       bool          // level the nodes by memory, not by keys
 	CacheKeys          int           // most entries a proxy caches
 	SweepInterval      time.Duration // 0: no timed sweep

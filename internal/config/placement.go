@@ -11,7 +11,7 @@ import (
 // ideaKeys mean something only in a pool with a directory.
 var ideaKeys = []string{
 	"adopt_from", "directory", "directory_password_env", "directory_password_file", "directory_tls", "unit_bits",
-	"balance", "cache_keys", "sweep_interval", "gather", "gather_max_bytes", "pin_prefixes",
+	"max_overrides", "balance", "cache_keys", "sweep_interval", "gather", "gather_max_bytes", "pin_prefixes",
 }
 
 // setPlacement takes the fields with ideaKeys, once the distribution is known.
@@ -44,8 +44,8 @@ func (d *draft) checkIdea() (err error) {
 		return errors.New("rename this pool: with `distribution: idea` its name cannot hold braces")
 	case d.DirectoryTLS != nil && strings.HasPrefix(strings.ToLower(d.Directory), "unix:"):
 		return errorAt(d.lines["directory_tls"], "directory_tls: Redis does not speak TLS on a unix socket: remove this key")
-	case d.AdoptFrom != "" && d.UnitBits < 64:
-		return errorAt(d.lines["unit_bits"], "unit_bits: must be 64 with adopt_from, since %s", spans)
+	case d.AdoptFrom != "" && d.UnitBits > 20 && d.UnitBits < 64:
+		return errorAt(d.lines["unit_bits"], "unit_bits: must be 64, or 16 to 20, with adopt_from, since %s", spans)
 	case d.AdoptFrom != "" && len(d.PinPrefixes) > 0:
 		return errorAt(d.lines["pin_prefixes"], "pin_prefixes: cannot go with adopt_from, since %s", spans)
 	}

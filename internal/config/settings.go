@@ -73,6 +73,7 @@ var settings = map[string]setting{
 	"adopt_from":     value(oneOf("ketama", "modula"), func(d *draft, v string) { d.AdoptFrom = v }),
 	"directory":      value(directory, func(d *draft, v string) { d.Directory = v }),
 	"unit_bits":      value(integer(16, 64), func(d *draft, v int) { d.UnitBits = v }),
+	"max_overrides":  value(integer(1, 1_000_000), func(d *draft, v int) { d.MaxOverrides = v }),
 	"balance":        value(oneOf("keys", "bytes"), func(d *draft, v string) { d.BalanceBytes = v == "bytes" }),
 	"cache_keys":     value(integer(4096, maxInt), func(d *draft, v int) { d.CacheKeys = v }),
 	"sweep_interval": value(duration, func(d *draft, v time.Duration) { d.SweepInterval = v }),

@@ -15,12 +15,14 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/conflict"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/gather"
+	"github.com/ideaproxy/ideaproxy/internal/mover/homing"
 	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
 	"github.com/ideaproxy/ideaproxy/internal/mover/membership"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
 	"github.com/ideaproxy/ideaproxy/internal/mover/quarantine"
 	"github.com/ideaproxy/ideaproxy/internal/mover/rebalance"
 	"github.com/ideaproxy/ideaproxy/internal/mover/rebuild"
+	"github.com/ideaproxy/ideaproxy/internal/mover/regroup"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
 	"github.com/ideaproxy/ideaproxy/internal/mover/sweep"
 	"github.com/ideaproxy/ideaproxy/internal/node"
@@ -34,7 +36,14 @@ type Mover struct{ manager *protocol.Manager }
 func New(s *store.Store, o env.Options) *Mover { return &Mover{protocol.NewManager(s, o)} }
 
 // Close gives the work under the lease the grace period to finish, then ends all work.
-func (m *Mover) Close(grace time.Duration) { m.manager.Close(grace) }
+func (m *Mover) Close(grace time.Duration) {
+	ctx, cancel := context.WithTimeout(context.Background(), grace)
+	defer cancel()
+	m.manager.Close(ctx)
+}
+
+// CloseAfterSession is Close with a grace period that lasts as long as ctx.
+func (m *Mover) CloseAfterSession(ctx context.Context) { m.manager.Close(ctx) }
 
 // Recover starts a rebuild, or finishes what a dead or failed mover left: a change of address, or a move.
 func (m *Mover) Recover(ctx context.Context) error {
@@ -138,6 +147,22 @@ func (m *Mover) Discard(ctx context.Context, dryRun bool, progress report.Progre
 	return quarantine.Discard(ctx, m.manager, dryRun, progress)
 }
 
+// Regroup changes a pool with an entry for each key to groups. In a grouped pool it sends the overrides home.
+func (m *Mover) Regroup(ctx context.Context, o regroup.Options, progress report.Progress) (regroup.Report, error) {
+	return regroup.Run(ctx, m.manager, o, progress)
+}
+
+// DealGroups gives a table to a pool whose groups were claimed one by one.
+func (m *Mover) DealGroups(ctx context.Context) error { return regroup.Upgrade(ctx, m.manager) }
+
+// SendHome takes a key's unit back to its group's node, and drops its override.
+func (m *Mover) SendHome(ctx context.Context, key string, consent protocol.Consent) error {
+	return homing.SendKey(ctx, m.manager, key, consent)
+}
+
+// PlaceUnplaced gives other nodes the groups and overrides of those that have left.
+func (m *Mover) PlaceUnplaced(ctx context.Context) error { return homing.PlaceAll(ctx, m.manager) }
+
 // Adopt switches the pool from twemproxy's ring to the directory.
 func (m *Mover) Adopt(ctx context.Context, dryRun bool, progress report.Progress) (adopt.Report, error) {
 	return adopt.Run(ctx, m.manager, dryRun, progress)
@@ -166,17 +191,22 @@ type (
 	QuarantineReport = quarantine.Report
 	AdoptReport      = adopt.Report
 	Ring             = adopt.Ring
+	RegroupOptions   = regroup.Options
+	RegroupReport    = regroup.Report
+	HomingOptions    = homing.Options
 )
 
 //nolint:revive // Aliases of constants, a line for each family.
 const (
 	Marked, Quiet, Dumped, Copied, Committed, Deleted = env.Marked, env.Quiet, env.Dumped, env.Copied, env.Committed, env.Deleted
+	Walked                                            = env.Walked
 	Listed, SweepMarked, Scanned                      = env.Listed, env.SweepMarked, env.Scanned
 	Orphan, Stray, Duplicate, Conflict, Collision     = report.Orphan, report.Stray, report.Duplicate, report.Conflict, report.Collision
 	Aside, Kept, OffRing, Bystander                   = report.Aside, report.Kept, report.OffRing, report.Bystander
 	Skipped, Oversized, Unavailable                   = report.Skipped, report.Oversized, report.Unavailable
 	DefaultRate, DefaultMaxBytes                      = rebalance.DefaultRate, rebalance.DefaultMaxBytes
 	RebuildJob                                        = rebuild.Job
+	DefaultMaxOverrides                               = protocol.DefaultMaxOverrides
 	StagingKey                                        = keycopy.StagingKey
 	QuarantineFlag                                    = keyspace.QuarantineFlag
 )
@@ -184,6 +214,7 @@ const (
 //nolint:revive // Aliases of errors and functions.
 var (
 	ErrDirty, ErrAdopting, ErrNotEmpty = env.ErrDirty, env.ErrAdopting, membership.ErrNotEmpty
+	ErrOverrideLimit, ErrOlderProxies  = protocol.ErrOverrideLimit, regroup.ErrOlderProxies
 	Transient                          = env.Transient
 	ChangingAddress                    = protocol.ChangingAddress
 	Flush                              = protocol.Flush

@@ -428,7 +428,7 @@ func TestANodeThatMissedItsNewSealLetsNoProxyOfTheLostGenerationIn(t *testing.T)
 	p.Dial().Await("GET k", valueV)
 	demand("0")
 	v := old.Pool().View()
-	_, err := old.Pool().Connect(v.Layout, v.Nodes[0].Link)
+	_, err := old.Pool().Connect(v, v.Nodes[0].Link)
 	wantError(t, err, "the directory is unavailable")
 }
 

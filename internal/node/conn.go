@@ -49,7 +49,7 @@ type Conn struct {
 
 // Rename changes the name that the connection is fenced by.
 func (c *Conn) Rename(name Name) error {
-	_, err := c.Do("CLIENT", "SETNAME", c.dialer.format(name))
+	_, err := c.Do("CLIENT", "SETNAME", c.dialer.Format(name))
 	return err
 }
 

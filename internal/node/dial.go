@@ -120,7 +120,7 @@ func (c *Conn) handshake(name Name) error {
 			return selectErr
 		}
 	}
-	c.Send("CLIENT", "SETNAME", c.dialer.format(name))
+	c.Send("CLIENT", "SETNAME", c.dialer.Format(name))
 	c.Send("CLIENT", "ID")
 	c.Send("INFO")
 	replies, err := c.ReceiveN(3)

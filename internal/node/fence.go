@@ -27,7 +27,14 @@ type Name struct {
 	Owner      string // a proxy, or a mover's token
 }
 
-func (d Dialer) format(n Name) string {
+// GroupingSuffix ends the name of every proxy that knows grouped pools. Releases that only keep seals look for the ".2".
+const GroupingSuffix = ".3.2"
+
+// KnowsGroups reports whether a proxy's connection is that of a release which can follow a table of groups.
+func (n Name) KnowsGroups() bool { return strings.HasSuffix(n.Owner, GroupingSuffix) }
+
+// Format returns a name as the dialer's connections show it.
+func (d Dialer) Format(n Name) string {
 	return fmt.Sprintf("ideaproxy/%s/%d/%s/%s/%s", url.QueryEscape(d.Pool), d.DB, n.Role, n.Generation, n.Owner)
 }
 

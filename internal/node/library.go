@@ -52,6 +52,28 @@ func (c *Conn) LoadLibrary(code string) error {
 	return err
 }
 
+// LoadLibraries is LoadLibrary for several at once. If the node takes no writes, it loads none.
+func (c *Conn) LoadLibraries(codes []string) error {
+	if len(codes) == 1 {
+		return c.LoadLibrary(codes[0])
+	}
+	c.Send("MULTI")
+	for _, code := range codes {
+		c.Send("FUNCTION", "LOAD", "REPLACE", code)
+	}
+	c.Send("EXEC")
+	replies, err := c.ReceiveN(len(codes) + 2)
+	if err != nil {
+		return err
+	}
+	for _, loaded := range replies[len(replies)-1].Elems {
+		if loaded.Kind == '-' {
+			return Error(loaded.Text)
+		}
+	}
+	return nil
+}
+
 // DeleteLibrary deletes a library. A node that is full allows it, though it loads none.
 func (c *Conn) DeleteLibrary(name string) error {
 	_, err := c.Do("FUNCTION", "DELETE", name)

@@ -75,6 +75,9 @@ func (s *barriers) run() {
 
 // acknowledge returns how long to wait before trying again.
 func (s *barriers) acknowledge(b *barrier) time.Duration {
+	if b.view.Detached() && b.view.built { // its loops route by a table that lacks the directory's marks
+		return time.Hour
+	}
 	for _, n := range b.view.Nodes {
 		if n.Link.Unsettled() && slices.Contains(b.nodes, n.ID) {
 			return 5 * time.Millisecond
@@ -83,6 +86,11 @@ func (s *barriers) acknowledge(b *barrier) time.Duration {
 	ctx, cancel := s.DirectoryTimeout()
 	defer cancel()
 	registered, err := b.view.Store.AckRegistered(ctx, s.name, b.view.Seq)
+	if err == nil && !registered && b.view.Table != nil { // it dials without registering
+		if err = b.view.Store.Register(ctx, s.name); err == nil {
+			return 0
+		}
+	}
 	if err != nil {
 		return pollEvery / 2
 	}

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool/trust"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
@@ -34,7 +35,13 @@ func (c *chores) start() {
 	c.repeat("a node's seal is out of date", 5*time.Second, c.reseal)
 	c.repeat("cannot add a server of the config", 5*time.Second, c.reconciler())
 	c.repeat("a restarted node takes no new keys yet", 30*time.Second, c.cleanNodes)
+	c.repeat("the groups of a node that has left have no other yet", time.Second, c.placer())
+	c.repeat("cannot free the entries that groups have replaced", 5*time.Second, c.purge)
+	if c.Naming.Bits <= group.MaxBits {
+		c.repeat("cannot deal the pool's groups", 5*time.Second, c.dealer())
+	}
 	if c.Config.AutoEjectHosts {
+		c.repeat("a node that is back from its ejection has no groups yet", 30*time.Second, c.refiller())
 		c.repeat("cannot eject a node", time.Second, c.eject)
 		c.repeat("an ejected node is not back", time.Second, c.readmitter())
 	}
@@ -121,7 +128,7 @@ func (c *chores) takeOver(v *View) error {
 
 // fill carries a rebuild on, unless all that is left of it needs a missing node.
 func (c *chores) fill(v *View) error {
-	if !v.Filling || !v.Ready {
+	if !v.Filling || !v.Ready || v.Detached() {
 		return nil
 	}
 	if len(v.topology.AtStage(store.Missing)) > 0 && (v.Ring != nil || len(mover.DueForScan(v.topology)) == 0) {

@@ -17,8 +17,9 @@ var errRedial = fmt.Errorf("the connection is of no use now: %w", store.ErrStale
 // the node over for another directory, either finds the connection, or has left word where the proxy is about to look.
 //
 // The caller must route by a View taken after Connect returns. After store.ErrStale it should just dial again.
-func (p *Pool) Connect(l *Layout, k *link.Link) (link.Socket, error) {
-	c, err := k.Dial(node.Data, l.Generation)
+func (p *Pool) Connect(v *View, k *link.Link) (link.Socket, error) {
+	l, generation := v.Layout, v.ConnGeneration()
+	c, err := k.Dial(node.Data, generation)
 	if err != nil {
 		k.Suspect()
 		return link.Socket{}, err
@@ -42,6 +43,9 @@ func (p *Pool) admit(l *Layout, k *link.Link, c *node.Conn) error {
 	if possible && proof.shownQuickly(p.ctx, c) {
 		return nil
 	}
+	if p.Offline(p.View()) {
+		return p.admitOffline(proof, possible, c)
+	}
 	err := p.tracker.trouble() // a directory that hangs would hold the connection up
 	if err == nil || !possible {
 		err = p.register(l.Store)
@@ -55,7 +59,24 @@ func (p *Pool) admit(l *Layout, k *link.Link, c *node.Conn) error {
 	return err
 }
 
+// admitOffline is admit for a table that the directory cannot bring up to date. If it is behind, the seals will.
+func (p *Pool) admitOffline(proof standing, possible bool, c *node.Conn) error {
+	if possible && proof.shownByOthers(p.ctx, c) {
+		return nil
+	}
+	p.tracker.outdated.Store(true)
+	return errRedial
+}
+
+// ConnName returns the name that a connection for clients' commands should have under a view.
+func (p *Pool) ConnName(v *View) string {
+	return p.dialer.Format(node.Name{Role: node.Data, Generation: v.ConnGeneration(), Owner: p.name})
+}
+
 func (p *Pool) register(s *store.Store) error {
+	if s == nil {
+		return errRedial
+	}
 	ctx, cancel := p.DirectoryTimeout()
 	defer cancel()
 	if err := s.Register(ctx, p.name); err != nil {
@@ -117,7 +138,7 @@ func (r *vetter) checkSeal(k *link.Link, c *node.Conn) error {
 // admit fails unless clients' commands may go over a connection that is named and registered.
 func (r *vetter) admit(l *Layout, k *link.Link, c *node.Conn) error {
 	v := r.views.current()
-	if n := v.named[k.Name()]; v.Generation != l.Generation || v.Filling && n != nil && v.missing(n) {
+	if n := v.named[k.Name()]; v.Generation != l.Generation || v.Detached() || v.Filling && n != nil && v.missing(n) {
 		return errRedial
 	}
 	reading, err := r.readSeal(v, k, c)

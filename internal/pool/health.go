@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
@@ -36,11 +37,14 @@ func (p *Pool) Outage() error {
 	if !v.Ready {
 		return cmp.Or(p.Problem(), store.ErrRebuilding) // unless it became ready just now
 	}
-	if trouble := p.tracker.trouble(); trouble != nil && (v.Ring == nil || v.Recording) && p.views.cached() == 0 {
+	if trouble := p.tracker.trouble(); trouble != nil && v.Table == nil && (v.Ring == nil || v.Recording) && p.views.cached() == 0 {
 		return trouble
 	}
 	if v.Searches() && len(v.topology.AtStage(store.Trusted, store.Scanned)) == 0 && len(v.topology.AtStage(store.Missing)) > 0 {
 		return cmp.Or(v.rebuildObstacle(), store.ErrRebuilding) // any key of a doubtful node may have a later value on the missing one
+	}
+	if v.Table != nil && v.Filling && !v.Detached() && len(v.Nodes) > 1 && !slices.ContainsFunc(v.Nodes, func(n *Node) bool { return n.Rebuild.Groups }) {
+		return cmp.Or(v.rebuildObstacle(), store.ErrRebuilding) // no seal has placed any group
 	}
 	var why error
 	for _, n := range v.Nodes {

@@ -4,11 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
-	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool/trust"
 	"github.com/ideaproxy/ideaproxy/internal/printable"
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
@@ -84,34 +82,19 @@ func (p *Pool) WhenReady(ctx context.Context, f func(*View) error) error {
 func (p *Pool) Gather(ctx context.Context, g mover.GatherRequest) error {
 	g.MaxBytes = int64(p.Config.GatherMaxBytes)
 	g.KeepTags = p.looseTags.Load()
-	return p.WhenReady(ctx, func(v *View) error { return v.Mover.Gather(ctx, g) })
-}
-
-// Everywhere folds every node into one result, while no key moves. Each try starts from the zero T.
-func Everywhere[T any](ctx context.Context, p *Pool, f func(*T, *node.Conn) error) (result T, err error) {
-	err = p.WhenReady(ctx, func(v *View) error {
-		result = *new(T)
-		visit := func(c *node.Conn) error { return f(&result, c) }
-		if p.IsRing() {
-			return v.eachServer(ctx, visit)
+	then := g.Then
+	g.Then = func() {
+		if p.View().Table != nil { // the command is routed by the table, which must show the move
+			_ = p.Sync()
 		}
-		return v.Mover.Everywhere(ctx, visit)
-	})
-	return result, err
-}
-
-// eachServer is Mover.Everywhere for a ring, where one server may be listed under several names.
-func (v *View) eachServer(ctx context.Context, f func(*node.Conn) error) error {
-	visited := map[string]bool{}
-	for _, n := range v.Nodes {
-		if n.Live() && !visited[n.Addr] {
-			if err := n.Link.Call(ctx, f); err != nil {
-				return fmt.Errorf("node %s: %w", n.Name, err)
-			}
-			visited[n.Addr] = true
-		}
+		then()
 	}
-	return nil
+	return p.WhenReady(ctx, func(v *View) error {
+		if p.Offline(v) {
+			return cmp.Or(p.Problem(), store.ErrRebuilding)
+		}
+		return v.Mover.Gather(ctx, g)
+	})
 }
 
 // NoteScriptKeys looks for a sign that scripts count on hash tags which the pool does not honour.
@@ -120,7 +103,7 @@ func (p *Pool) NoteScriptKeys(keys [][]byte) {
 		return
 	}
 	for _, key := range keys {
-		if _, loose := mover.LooseTag(p.Naming, key); loose && !p.looseTags.Swap(true) {
+		if _, loose := mover.LooseTag(p.Names, key); loose && !p.looseTags.Swap(true) {
 			p.Log.Warn(`a script uses a key with braces, and the pool's hash_tag is not "{}"; keys that it does not declare may be on other nodes`,
 				"key", printable.Key(string(key)))
 		}

@@ -48,7 +48,7 @@ func New(cfg config.Pool, o Options) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Pool{settings: s, views: newViews()}
+	p := &Pool{settings: s, views: newViews(s.Naming)}
 	p.nodes = &nodes{settings: s, views: p.views}
 	p.nodes.balancer = balance.New(balance.Options{Pool: cfg.Name, Bytes: cfg.BalanceBytes, Cluster: o.Cluster, Read: p.nodes.read})
 	p.barriers = &barriers{settings: s, due: wakeup.NewSignal()}
@@ -72,6 +72,7 @@ func (p *Pool) Start(followers []Follower) error {
 	if err := p.Sync(); errors.Is(err, store.ErrRefused) {
 		return err
 	}
+	p.tracker.readSeals()
 	if err := p.vetter.probeNodes(); err != nil {
 		return err
 	}

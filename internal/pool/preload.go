@@ -32,7 +32,7 @@ var errEnough = errors.New("enough")
 // preloadDue needs views.caching.
 func (v *View) preloadDue() bool {
 	c := v.cache
-	return v.Complete() && v.Ring == nil && !c.preloaded && v.Entries <= int64(c.limit) && c.found >= max(int(v.Entries)/preloadShare, preloadLeast)
+	return v.Complete() && v.Ring == nil && v.Table == nil && !c.preloaded && v.Entries <= int64(c.limit) && c.found >= max(int(v.Entries)/preloadShare, preloadLeast)
 }
 
 // begin returns the view whose cache is to be preloaded now, or nil.

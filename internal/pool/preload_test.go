@@ -119,7 +119,7 @@ func TestAPreloadIsDueOnlyInAViewThatAllowsIt(t *testing.T) {
 		ring  *mover.Ring
 		due   bool
 	}{"serving": {true, nil, true}, "rebuilding": {false, nil, false}, "adopting": {true, &mover.Ring{}, false}} {
-		p, v := &preloader{views: newViews()}, &View{Layout: &Layout{Ring: c.ring}, Ready: c.ready, Entries: 2000, cache: newCache(2000)}
+		p, v := &preloader{views: newViews(store.Naming{Bits: 64})}, &View{Layout: &Layout{Ring: c.ring}, Ready: c.ready, Entries: 2000, cache: newCache(2000)}
 		v.cache.found = preloadLeast
 		p.views.latest.Store(v)
 		if begun := p.begin() != nil; begun != c.due || v.cache.preloaded != c.due || p.begin() != nil {

@@ -40,7 +40,7 @@ type rehomeBatch struct {
 
 // CanRehome reports whether a write that is bound for a node should go through Rehome first.
 func (v *View) CanRehome(n *Node) bool {
-	return v.Complete() && v.Ring == nil && n.Clean() && v.openBeside(n.ID) != nil
+	return v.Complete() && v.Ring == nil && v.Table == nil && n.Clean() && v.openBeside(n.ID) != nil
 }
 
 // openBeside returns a node that takes new keys, other than the one with this id, or nil.

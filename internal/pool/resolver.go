@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/balance"
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -27,6 +28,10 @@ func (r *resolver) resolve(b *Batch) {
 	b.store = asked.Store
 	b.ring = asked.Ring != nil
 	if b.Len() == 0 {
+		return
+	}
+	if asked.Table != nil { // it was filled before the pool had groups
+		b.Err = store.ErrRebuilding
 		return
 	}
 	if asked.Searches() {
@@ -66,13 +71,31 @@ func (r *resolver) resolve(b *Batch) {
 
 // place chooses nodes for the claims that stand alone. The others wait to hear where their companions are.
 func (r *resolver) place(b *Batch) {
+	if plan := r.views.current().stored; plan.Grouping == store.Planned {
+		r.placeByPlan(b, plan)
+	}
 	accompanied := make(map[int]bool, len(b.members))
 	for _, m := range b.members {
 		accompanied[m.query] = true
 	}
 	for i, size := range b.sizes {
-		if size > 0 && !accompanied[i] {
+		if size > 0 && !accompanied[i] && b.queries[i].Plan == 0 {
 			b.queries[i].Claim, _ = r.balancer.Place(uint64(b.queries[i].Unit), size)
+		}
+	}
+}
+
+// placeByPlan puts new units where a regroup would move them, as far as those nodes take new keys.
+func (r *resolver) placeByPlan(b *Batch, plan group.Copy) {
+	open := map[uint32]bool{}
+	for _, n := range r.views.current().Nodes {
+		open[n.ID] = n.Open()
+	}
+	for i, size := range b.sizes {
+		q := &b.queries[i]
+		if home := plan.Table.Entry(plan.Table.Cut().Name(nil, q.Unit)).Node; size > 0 && open[home] {
+			q.Claim, q.Plan = home, plan.Seq
+			r.balancer.Put(home, size)
 		}
 	}
 }

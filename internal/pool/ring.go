@@ -53,7 +53,7 @@ func (r *staticRing) publish(ejected map[string]time.Time) (err error) {
 	if err := r.ctx.Err(); err != nil {
 		return err
 	}
-	l := &Layout{topology: r.seed()}
+	l := &Layout{topology: r.seed(), naming: r.Naming}
 	for i, n := range l.topology {
 		if _, out := ejected[n.Name]; out {
 			l.topology[i].State = store.Ejected

@@ -23,7 +23,6 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/config"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
-	"github.com/ideaproxy/ideaproxy/internal/pool/trust"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -35,6 +34,7 @@ const defaultPatience = 5 * time.Second
 type settings struct {
 	Config    config.Pool
 	Naming    store.Naming
+	Names     store.Naming  // the same at 64 bits: keys that have one unit by it are always on one node
 	Patience  time.Duration // how long a command waits for the pool before it fails
 	Log       *slog.Logger
 	ClientTLS *tls.Config // nil if clients speak plain text
@@ -64,9 +64,11 @@ func newSettings(cfg config.Pool, o Options) (_ *settings, err error) {
 		Naming:   store.Naming{HashTag: cfg.HashTag, Bits: cfg.UnitBits, PinPrefixes: cfg.PinPrefixes},
 		Patience: cmp.Or(cfg.Timeout, defaultPatience),
 		Log:      cmp.Or(o.Logger, slog.Default()).With("pool", cfg.Name),
-		name:     url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]) + trust.SealingSuffix,
+		name:     url.QueryEscape(host) + "-" + strings.ToLower(rand.Text()[:10]) + node.GroupingSuffix,
 		tuning:   o.Tuning,
 	}
+	s.Names = s.Naming
+	s.Names.Bits = 64
 	s.identity = seal.Identity{Pool: cfg.Name, DB: cfg.RedisDB, Naming: seal.DescribeNaming(s.Naming), Directory: describeDirectory(cfg.Directory, host)}
 	if s.ClientTLS, err = cfg.ClientTLS.Listening(); err != nil {
 		return nil, fmt.Errorf("client_tls: %w", err)

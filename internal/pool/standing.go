@@ -39,8 +39,13 @@ func (p *Pool) standing(l *Layout, k *link.Link) (standing, bool) {
 	n := v.named[k.Name()]
 	acked, registered := p.barriers.acknowledged(v.Store)
 	disputed := slices.ContainsFunc(v.Nodes, func(n *Node) bool { return n.seal.Load().verdict == seal.Taken })
-	known := n != nil && n.Link == k && n.FormerAddr == "" && !v.missing(n)
-	return standing{p.vetter, v, n, acked}, known && registered && !disputed && v.Ready && v.Generation == l.Generation && v.format == store.Guarded
+	if n == nil || n.Link != k || n.FormerAddr != "" || !v.Ready {
+		return standing{}, false
+	}
+	if v.Table != nil { // every barrier finds its connections, so it need only have seen the position
+		return standing{p.vetter, v, n, v.Seq}, v.Detached() || !disputed && !v.missing(n)
+	}
+	return standing{p.vetter, v, n, acked}, registered && !disputed && !v.missing(n) && v.Generation == l.Generation && v.format == store.Guarded
 }
 
 // shownQuickly reports whether the node's own seal is proof. Another must agree, since a node that took no writes has missed the word.
@@ -52,7 +57,7 @@ func (s standing) shownQuickly(ctx context.Context, c *node.Conn) bool {
 		refusal := c.CheckWrites()
 		return refusal == nil || node.HasCode(refusal, "OOM")
 	}
-	others := slices.DeleteFunc(s.others(), func(n *Node) bool { return !n.Clean() })
+	others := slices.DeleteFunc(s.others(), func(n *Node) bool { return !n.Clean() && (!s.view.Detached() || n.Link.Err() != nil) })
 	others = others[:min(len(others), witnesses)]
 	answers := s.ask(ctx, others)
 	for range others {
@@ -88,7 +93,7 @@ func (s standing) ask(ctx context.Context, nodes []*Node) <-chan testimony {
 	for _, n := range nodes {
 		go func() {
 			said := cannotTell
-			if n.Link.Err() == nil && !s.view.missing(n) {
+			if n.Link.Err() == nil && (s.view.Detached() || !s.view.missing(n)) {
 				_ = n.Link.Call(ctx, func(c *node.Conn) (err error) {
 					said, err = s.hear(n, c)
 					return err
@@ -104,6 +109,9 @@ func (s standing) hear(n *Node, c *node.Conn) (testimony, error) {
 	found, err := seal.Read(c)
 	if err != nil {
 		return cannotTell, err
+	}
+	if s.view.Detached() {
+		return s.view.hearDetached(s.vetter.Config.Name, n, found, c.RunID), nil
 	}
 	verdict, _ := s.vetter.judge(s.view, n, found, c.RunID)
 	switch {

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
@@ -25,12 +26,35 @@ type Status struct {
 	// Gap is how far the fullest active node is over its share, in the measure of Balance.
 	Gap        float64       `json:"gap"`
 	Entries    int64         `json:"entries"`
+	Groups     *Groups       `json:"groups,omitempty"`
 	CacheKeys  int           `json:"cache_keys"`
 	CacheBytes int           `json:"cache_bytes"`
 	Proxies    []string      `json:"proxies"`
 	Nodes      []NodeStatus  `json:"nodes"`
 	Moving     *mover.Moving `json:"moving,omitempty"`
 	Rebuild    *Rebuild      `json:"rebuild,omitempty"`
+}
+
+// Groups is the table of a grouped pool, or the plan of one that is being regrouped.
+type Groups struct {
+	Bits         int  `json:"bits"`
+	Planned      bool `json:"planned,omitempty"` // a regroup has begun, and not ended
+	Overrides    int  `json:"overrides"`
+	MaxOverrides int  `json:"max_overrides"`
+}
+
+func (s *Status) addGroups(v *View, maxOverrides int) {
+	table := cmp.Or(v.Table, v.stored.Table)
+	if table == nil {
+		return
+	}
+	s.Groups = &Groups{table.Cut().Bits(), v.Table == nil, table.Overrides(), cmp.Or(maxOverrides, mover.DefaultMaxOverrides)}
+	counts := table.GroupCounts()
+	for i := range s.Nodes {
+		if n := v.named[s.Nodes[i].Name]; n != nil {
+			s.Nodes[i].Groups = counts[n.ID]
+		}
+	}
 }
 
 // Rebuild is the progress of a rebuild that the pool is served through.
@@ -57,7 +81,7 @@ func (s *Status) addRebuild(v *View) {
 // Status reads the directory and every node now.
 func (p *Pool) Status(ctx context.Context) Status {
 	s := Status{Pool: p.Config.Name, Balance: "keys", Proxies: []string{}}
-	if !p.IsRing() && p.tracker.trouble() == nil && p.Sync() == nil { // a directory that hangs must not hold up the news of it
+	if !p.IsRing() && p.tracker.trouble() == nil && p.Sync() == nil && p.View().Store != nil { // a directory that hangs must not hold up the news of it
 		proxies, _ := p.View().Store.Proxies(ctx)
 		for _, proxy := range proxies {
 			s.Proxies = append(s.Proxies, proxy.Name)
@@ -88,6 +112,7 @@ func (p *Pool) Status(ctx context.Context) Status {
 		}
 	}
 	reading.Wait()
+	s.addGroups(v, p.Config.MaxOverrides)
 	if p.Config.BalanceBytes {
 		s.Balance = "bytes"
 	}
@@ -101,12 +126,16 @@ type Location struct {
 	State string `json:"state"` // absent, placed, moving or conflict
 	Node  string `json:"node,omitempty"`
 	Addr  string `json:"addr,omitempty"`
+	// Home is the node of the key's group, if an override places the key.
+	Home string `json:"home,omitempty"`
 }
 
 // Locate reads a key's entry from the directory. An entry outlives its key until the next sweep.
 func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
-	if err := p.Sync(); err != nil {
-		return Location{}, err
+	if v := p.View(); !p.Offline(v) {
+		if err := p.Sync(); err != nil && v.Table == nil {
+			return Location{}, err
+		}
 	}
 	v := p.View()
 	if !v.Ready {
@@ -116,25 +145,44 @@ func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 		n, _ := v.topology.ByID(v.Ring.Locate([]byte(key)))
 		return Location{Key: printable.Key(key), State: "placed", Node: n.Name, Addr: n.Addr}, nil
 	}
-	u, _ := p.Naming.Unit([]byte(key))
-	entries, err := v.Store.Peek(ctx, []store.Unit{u})
+	u, _ := v.Unit([]byte(key))
+	e, err := v.entryOf(ctx, u)
 	if err != nil {
-		return Location{}, DirectoryError(err)
+		return Location{}, err
 	}
-	if v.Filling && !v.believes(entries[0]) {
-		return Location{}, store.ErrRebuilding
-	}
-	n, placed := v.topology.ByID(entries[0].Node)
+	n, placed := v.topology.ByID(e.Node)
 	at := Location{Key: printable.Key(key), State: "absent", Node: n.Name, Addr: n.Addr}
 	switch {
-	case entries[0].Mark == store.Moving:
+	case e.Mark == store.Moving:
 		at.State = "moving"
-	case entries[0].Mark == store.Conflicted:
+	case e.Mark == store.Conflicted:
 		at.State = "conflict"
 	case placed:
 		at.State = "placed"
 	}
+	if v.Table != nil && v.Table.Overridden(u) {
+		home, _ := v.topology.ByID(v.Table.Home(u).Node)
+		at.Home = home.Name
+	}
 	return at, nil
+}
+
+// entryOf fails if a rebuild has yet to find the unit.
+func (v *View) entryOf(ctx context.Context, u store.Unit) (store.Entry, error) {
+	if v.Table != nil {
+		if e := v.Table.Entry(u); e.Mark != store.Unmerged && (e.Mark != 0 || v.has(e.Node)) {
+			return e, nil
+		}
+		return store.Entry{}, store.ErrRebuilding
+	}
+	entries, err := v.Store.Peek(ctx, []store.Unit{u})
+	if err != nil {
+		return store.Entry{}, DirectoryError(err)
+	}
+	if v.Filling && !v.believes(entries[0]) {
+		return store.Entry{}, store.ErrRebuilding
+	}
+	return entries[0], nil
 }
 
 const (

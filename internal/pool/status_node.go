@@ -15,6 +15,7 @@ type NodeStatus struct {
 	State  string `json:"state"` // active, draining, dirty, refusing, down or ejected
 	Keys   int64  `json:"keys"`
 	Bytes  int64  `json:"bytes"`
+	Groups int    `json:"groups,omitempty"`
 	Error  string `json:"error,omitempty"`
 }
 

@@ -102,7 +102,7 @@ func (r *vetter) directoryOf(v *View) trust.Directory {
 
 // judge compares a node's seal with what the view expects of it.
 func (r *vetter) judge(v *View, n *Node, s seal.Seal, runID string) (seal.Verdict, error) {
-	return seal.Expected{Pool: r.Config.Name, Generation: v.Generation, Topology: v.topology}.Judge(s, n.Node, runID)
+	return seal.Expected{Pool: r.Config.Name, Generation: v.Generation, Topology: v.topology, Cut: v.stored.InForce().Cut()}.Judge(s, n.Node, runID)
 }
 
 // survey asks all the nodes at once. Once one has vouched it does not wait long for the others: each is asked again when it is dialled.

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/pool/cache"
@@ -19,25 +20,28 @@ const recentChanges = 32
 // View is the pool as of one position in the directory's log. Only its cache changes.
 type View struct {
 	*Layout
+	grouping
 	Seq     uint64
-	Ready   bool  // built, believed, and has the config's servers
-	Filling bool  // it is served while a rebuild fills the directory, so a unit with no entry must be looked for on the nodes
-	Entries int64 // in the directory
+	Ready   bool   // built, believed, and has the config's servers
+	Filling bool   // it is served while a rebuild fills the directory, so a unit with no entry must be looked for on the nodes
+	Entries int64  // in the directory; in a grouped pool, its overrides
+	Epoch   uint64 // of moves, as a SCAN cursor holds it
 
-	built      bool // the directory can be served from
-	format     store.Format
-	unattended bool // a move or a rebuild has been left without a mover
-	cache      *entryCache
-	former     *formerCache  // nil unless a rebuild replaces a generation that this proxy served
-	recent     []*Change     // oldest first, ending at Seq
-	over       chan struct{} // closed when another view replaces this one
+	built         bool  // the directory can be served from
+	storedEntries int64 // in its buckets, which a table leaves to be purged
+	format        store.Format
+	unattended    bool // a move or a rebuild has been left without a mover
+	cache         *entryCache
+	former        *formerCache  // nil unless a rebuild replaces a generation that this proxy served
+	recent        []*Change     // oldest first, ending at Seq
+	over          chan struct{} // closed when another view replaces this one
 }
 
 // Complete reports whether the view is ready, and every key has an entry.
-func (v *View) Complete() bool { return v.Ready && !v.Filling }
+func (v *View) Complete() bool { return v.Ready && !v.Filling && !v.Detached() }
 
-// Searches reports whether a unit with no entry is looked for on the nodes. An adoption's ring places it instead.
-func (v *View) Searches() bool { return v.Filling && v.Ring == nil }
+// Searches reports whether a unit with no entry is looked for on the nodes. An adoption's ring, or a table, places it instead.
+func (v *View) Searches() bool { return v.Filling && v.Ring == nil && v.Table == nil }
 
 // AwaitsGroups reports whether a rebuild has yet to find some tags or other groups, so that no new one may be placed.
 func (v *View) AwaitsGroups() bool {
@@ -45,7 +49,7 @@ func (v *View) AwaitsGroups() bool {
 }
 
 // MayMerge reports whether a rebuild may yet move keys, unknown to a scan of the nodes.
-func (v *View) MayMerge() bool { return v.Searches() && v.topology.HasDuplicates() }
+func (v *View) MayMerge() bool { return v.Filling && v.Ring == nil && v.topology.HasDuplicates() }
 
 // missing reports whether a rebuild has yet to take a node over.
 func (v *View) missing(n *Node) bool {
@@ -64,10 +68,11 @@ type Layout struct {
 	Store *store.Store
 	Mover *mover.Mover
 
-	topology store.Topology
-	unproven []uint32 // during a rebuild, the nodes whose entries are not believed by themselves
-	named    map[string]*Node
-	ids      [store.IDSpace]uint32 // of the live nodes, each at its remainder
+	naming, names store.Naming // the config's, and the same at 64 bits
+	topology      store.Topology
+	unproven      []uint32 // during a rebuild, the nodes whose entries are not believed by themselves
+	named         map[string]*Node
+	ids           [store.IDSpace]uint32 // of the live nodes, each at its remainder
 }
 
 // NodeAt returns the live node whose id has this remainder by store.IDSpace, or nil.
@@ -116,12 +121,16 @@ type Change struct {
 
 	after, seq uint64
 	units      map[store.Unit]struct{}
+	cut        *group.Cut // in a grouped pool, where a name moves with its group
 	all        bool
 }
 
 // Touches reports whether the unit's entry may have changed.
 func (c *Change) Touches(u store.Unit) bool {
 	_, changed := c.units[u]
+	if !changed && c.cut != nil {
+		_, changed = c.units[c.cut.GroupOf(u)]
+	}
 	return changed || c.all
 }
 
@@ -184,9 +193,9 @@ type History struct {
 	EjectedAt time.Time
 }
 
-func newViews() *views {
+func newViews(naming store.Naming) *views {
 	s := &views{histories: map[string]History{}}
-	s.latest.Store(&View{Layout: &Layout{}, cache: newCache(0), over: make(chan struct{})})
+	s.latest.Store(&View{Layout: &Layout{naming: naming}, cache: newCache(0), over: make(chan struct{})})
 	return s
 }
 
@@ -229,11 +238,13 @@ func (s *views) noteEjections(old, v *View) {
 }
 
 // Histories returns one for each node that is not retired.
-func (p *Pool) Histories() (all []History) {
-	p.views.caching.Lock()
-	defer p.views.caching.Unlock()
-	for _, n := range p.View().topology {
-		if h := p.views.histories[n.Name]; n.State != store.Retired {
+func (p *Pool) Histories() []History { return p.views.listHistories() }
+
+func (s *views) listHistories() (all []History) {
+	s.caching.Lock()
+	defer s.caching.Unlock()
+	for _, n := range s.current().topology {
+		if h := s.histories[n.Name]; n.State != store.Retired {
 			all = append(all, History{n.Name, h.Ejections, h.EjectedAt})
 		}
 	}

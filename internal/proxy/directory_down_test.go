@@ -104,7 +104,7 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 		n := cutOff.Pool().View().Nodes[2]
 		return n.Link.RunID() != "" && n.Link.RunID() != n.RunID
 	})
-	if _, err := cutOff.Pool().Connect(cutOff.Pool().View().Layout, cutOff.Pool().View().Nodes[2].Link); err == nil {
+	if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
 		t.Error("it was let in")
 	}
 	link.Heal()

@@ -12,7 +12,11 @@ import (
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
-const version = 1
+// A record that only a grouped pool has is version 2, so that releases which know no overrides keep off its nodes.
+const (
+	plainVersion = 1
+	version      = 2
+)
 
 // ErrNewer is a seal that this release cannot read.
 var ErrNewer = errors.New("its seal is of a later release")
@@ -27,10 +31,11 @@ const (
 
 // record is the JSON in the comment on a library's second line. One field beside the version is set.
 type record struct {
-	Version  int            `json:"version"`
-	Owner    *Owner         `json:"owner,omitempty"`
-	Barrier  *Barrier       `json:"barrier,omitempty"`
-	Topology store.Topology `json:"topology,omitempty"`
+	Version  int             `json:"version"`
+	Owner    *Owner          `json:"owner,omitempty"`
+	Barrier  *Barrier        `json:"barrier,omitempty"`
+	Topology store.Topology  `json:"topology,omitempty"`
+	Holdings *holdingsRecord `json:"holdings,omitempty"`
 }
 
 func libraryName(db int, part string) string { return node.SealPrefix + strconv.Itoa(db) + "_" + part }
@@ -38,11 +43,17 @@ func libraryName(db int, part string) string { return node.SealPrefix + strconv.
 // OwnerLibrary names the library that an operator deletes to free a database of its seal.
 func OwnerLibrary(db int) string { return libraryName(db, ownerPart) }
 
-func write(c *node.Conn, part string, r record) error {
-	r.Version = version
+func write(c *node.Conn, part string, r record) error { return c.LoadLibrary(code(c, part, r)) }
+
+// code returns the library that holds a record.
+func code(c *node.Conn, part string, r record) string {
+	r.Version = plainVersion
+	if r.Holdings != nil || r.Owner != nil && r.Owner.Cut != nil || r.Barrier != nil && r.Barrier.Holdings != nil {
+		r.Version = version
+	}
 	text, _ := json.Marshal(r) // strings and integers cannot fail, and a line end is escaped
 	// Redis refuses a library that has no function.
-	return c.LoadLibrary(fmt.Sprintf("#!lua name=%[1]s\n-- %[2]s\nredis.register_function('%[1]s', function() end)\n", libraryName(c.DB(), part), text))
+	return fmt.Sprintf("#!lua name=%[1]s\n-- %[2]s\nredis.register_function('%[1]s', function() end)\n", libraryName(c.DB(), part), text)
 }
 
 // read returns the records of the libraries that match a glob, without those that are damaged.
@@ -57,7 +68,7 @@ func read(c *node.Conn, pattern string) (records []record, err error) {
 		var r record
 		err := json.Unmarshal([]byte(text), &r)
 		if r.Version > version {
-			return nil, fmt.Errorf("%w: version %d, and this one reads version %d; upgrade", ErrNewer, r.Version, version)
+			return nil, fmt.Errorf("%w: version %d, and this one reads up to version %d; upgrade", ErrNewer, r.Version, version)
 		}
 		if err == nil {
 			records = append(records, r)

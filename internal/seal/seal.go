@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -33,12 +34,13 @@ func DescribeNaming(n store.Naming) string {
 // Owner says whose node a server is.
 type Owner struct {
 	Identity
-	Generation string `json:"generation"`
-	Node       string `json:"node"` // its name
-	Addr       string `json:"addr"`
-	RunID      string `json:"run_id"`               // under which it was last known to hold no strays
-	Revision   int    `json:"revision"`             // of the topology stored beside this
-	Duplicates bool   `json:"duplicates,omitempty"` // as in store.Node
+	Generation string     `json:"generation"`
+	Node       string     `json:"node"` // its name
+	Addr       string     `json:"addr"`
+	RunID      string     `json:"run_id"`               // under which it was last known to hold no strays
+	Revision   int        `json:"revision"`             // of the topology stored beside this
+	Duplicates bool       `json:"duplicates,omitempty"` // as in store.Node
+	Cut        *group.Cut `json:"cut,omitempty"`        // nil unless the pool is grouped
 }
 
 // Revision is a number that rises with every change of a topology.
@@ -52,9 +54,10 @@ func Revision(t store.Topology) (sum int) {
 // Barrier is the last one that a mover began on a node.
 type Barrier struct {
 	Generation string  `json:"generation"`
-	Position   uint64  `json:"position"`         // in the directory's log
-	Move       *Move   `json:"move,omitempty"`   // nil unless one is under way
-	Others     []*Move `json:"others,omitempty"` // any further moves that are unsettled
+	Position   uint64  `json:"position"`           // in the directory's log
+	Move       *Move   `json:"move,omitempty"`     // nil unless one is under way
+	Others     []*Move `json:"others,omitempty"`   // any further moves that are unsettled
+	Holdings   []byte  `json:"holdings,omitempty"` // in a grouped pool, the digest of each part in eight bytes
 }
 
 // NewBarrier returns a barrier that records all these moves.
@@ -144,6 +147,7 @@ type Expected struct {
 	Pool       string
 	Generation string
 	Topology   store.Topology
+	Cut        *group.Cut // nil unless the pool is grouped
 }
 
 // Judge returns the verdict on a seal that was read from node n's address,
@@ -156,7 +160,7 @@ func (e Expected) Judge(s Seal, n store.Node, runID string) (Verdict, error) {
 	case o == nil:
 		return Missing, nil
 	case o.Generation == e.Generation:
-		return e.judgeOwn(o, n, runID)
+		return e.judgeOwn(s, n, runID)
 	case o.Generation == n.OldSeal:
 		return Behind, nil
 	case runID == n.RunID:
@@ -167,11 +171,15 @@ func (e Expected) Judge(s Seal, n store.Node, runID string) (Verdict, error) {
 	return Replaced, fmt.Errorf("%w by %s; %s", ErrNotOurs, o, advice(o))
 }
 
-func (e Expected) judgeOwn(o *Owner, n store.Node, runID string) (Verdict, error) {
+func (e Expected) judgeOwn(s Seal, n store.Node, runID string) (Verdict, error) {
+	o := s.Owner
 	if other, _ := e.Topology.Named(o.Node); o.Node != n.Name && other.Live() {
 		return Misplaced, fmt.Errorf("%w as node %q, whose data it has; %s", ErrNotOurs, o.Node, advice(o))
 	}
 	if o.Node != n.Name || o.RunID != runID || o.Revision != Revision(e.Topology) || n.OldSeal != "" {
+		return Behind, nil
+	}
+	if o.Cut.ID() != e.Cut.ID() || e.Cut != nil && s.Barrier.Digests() == nil {
 		return Behind, nil
 	}
 	return Current, nil

@@ -92,7 +92,7 @@ func (a *adoption) run(nodes store.Topology) (err error) {
 			a.Add(report.Finding{Kind: report.Bystander, Node: n.Name, Detail: fmt.Sprintf("connections that do not follow the directory: %d", others)})
 		}
 	}
-	if !a.dryRun {
+	if !a.dryRun && !a.intoGroups() {
 		if err := a.m.HoldReady(a.ctx, a.startRecording); err != nil {
 			return err
 		}
@@ -123,6 +123,9 @@ func (a *adoption) record(w *bulk.Writer, n store.Node, keys []string) error {
 	a.progress("recording keys", done, max(a.keys, done))
 	if a.dryRun {
 		return nil
+	}
+	if a.intoGroups() {
+		return a.hide(n, offRing)
 	}
 	return errors.Join(w.Add(a.m.UnitsOf(onRing), n.ID), a.hide(n, offRing))
 }
@@ -188,6 +191,12 @@ func (a *adoption) setRecording(s *protocol.Session, recording bool) error {
 			nodes[i].Duplicates = false
 		}
 	}
-	s.Seals.Publish(nodes, nodes)
+	if a.intoGroups() {
+		if err := endInGroups(s, nodes); err != nil {
+			return err
+		}
+	} else {
+		s.Seals.Publish(nodes, nodes)
+	}
 	return s.Barrier.Announce(nodes, all...)
 }

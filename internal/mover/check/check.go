@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/keycopy"
 	"github.com/ideaproxy/ideaproxy/internal/mover/conflict"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
@@ -133,7 +134,7 @@ func (k *checker) checkAllKeys(n store.Node, c *node.Conn) error {
 
 // checkKeys takes the lease only to look again at keys that seem out of place.
 func (k *checker) checkKeys(n store.Node, c *node.Conn, keys []string) error {
-	entries, err := k.m.Store.Peek(k.ctx, k.m.UnitsOf(keys))
+	entries, err := k.m.Peek(k.ctx, k.m.UnitsOf(keys))
 	if err != nil {
 		return err
 	}
@@ -171,7 +172,7 @@ func (k *checker) classify(s *protocol.Session, p protocol.Permit, keys []string
 		return err
 	}
 	units := s.UnitsOf(keys)
-	entries, err := s.Store.Peek(s.Ctx, units)
+	entries, err := s.Peek(s.Ctx, units)
 	if err != nil {
 		return err
 	}
@@ -183,6 +184,8 @@ func (k *checker) classify(s *protocol.Session, p protocol.Permit, keys []string
 		case e.Mark == store.Conflicted:
 			k.Add(report.Finding{Kind: report.Conflict, Key: keys[i], Node: n.Name})
 		case e.Node == n.ID || (e.Mark == store.Moving && e.Destination() == n.ID):
+		case s.Grouped() && (e.Node == 0 || e.Mark == store.Moving && !group.LiveIDs(s.Nodes())[e.Node]):
+			return env.ErrUnplaced
 		case e.Node == 0:
 			k.Add(report.Finding{Kind: report.Orphan, Key: keys[i], Node: n.Name})
 			orphans = append(orphans, store.Swap{Unit: units[i], New: store.Entry{Node: n.ID}})

@@ -101,7 +101,7 @@ func markClean(s *protocol.Session, n store.Node, scanned *node.Conn) error {
 		return err
 	}
 	// A proxy that follows a ring may have connected while the node was without its seal.
-	if err := s.Barrier.FenceOtherGenerations(c, time.Now()); err != nil {
+	if err := s.Barrier.FenceOtherGenerations(c, time.Now(), false); err != nil {
 		return env.NodeError(n, err)
 	}
 	if n == before {

@@ -32,7 +32,7 @@ func (set Set) Collect(u store.Unit, e store.Entry) {
 // MergeAll serves again the units whose keys no longer differ, as after they expired or were flushed.
 func MergeAll(ctx context.Context, m *protocol.Manager) error {
 	set := Set{}
-	err := m.Store.Walk(ctx, func(u store.Unit, e store.Entry) error {
+	err := m.Walk(ctx, func(u store.Unit, e store.Entry) error {
 		set.Collect(u, e)
 		return nil
 	})
@@ -117,7 +117,7 @@ func mergeUnits(s *protocol.Session, scans []protocol.Scan, units []store.Unit, 
 	if err != nil {
 		return 0, err
 	}
-	entries, err := s.Store.Peek(s.Ctx, units)
+	entries, err := s.Peek(s.Ctx, units)
 	if err != nil {
 		return 0, err
 	}
@@ -163,7 +163,7 @@ func Resolve(ctx context.Context, m *protocol.Manager, key, keep string) error {
 		if !keeper.Live() {
 			return fmt.Errorf("the pool has no live node named %q", keep)
 		}
-		entries, err := s.Store.Peek(s.Ctx, []store.Unit{u})
+		entries, err := s.Peek(s.Ctx, []store.Unit{u})
 		if err != nil {
 			return err
 		}
@@ -250,7 +250,7 @@ func ownerOf(s *protocol.Session, key string, fallback store.Node) (store.Node, 
 		return fallback, err
 	}
 	use := []store.Query{{Unit: u}}
-	_, err := s.Store.Resolve(s.Ctx, use)
+	err := s.Use(use)
 	if owner, live := s.Nodes().ByID(use[0].Entry.Node); live {
 		return owner, err
 	}

@@ -69,7 +69,7 @@ func findHolders(s *protocol.Session, keys []string) (holders []*holder, err err
 			units = append(units, keyspace.Unit{ID: id, Keys: keys[i : i+1]})
 		}
 	}
-	if err := keyspace.ReadEntries(s.Ctx, s.Store, units); err != nil {
+	if err := keyspace.ReadEntries(s.Ctx, s, units); err != nil {
 		return nil, err
 	}
 	byID := map[uint32]*holder{}
@@ -101,6 +101,15 @@ func join(s *protocol.Session, holders []*holder, r Request) error {
 		return err
 	}
 	to := holders[0]
+	var leaving []store.Unit
+	for _, from := range holders[1:] {
+		for _, u := range from.units {
+			leaving = append(leaving, u.ID)
+		}
+	}
+	if err := s.RoomForOverrides(leaving); err != nil { // before any has moved
+		return err
+	}
 	for _, from := range holders[1:] {
 		for _, units := range batches(s.Tuning, from.units) {
 			// A full cache evicts for a command's keys, as it would for the command's own write.
@@ -116,7 +125,10 @@ func join(s *protocol.Session, holders []*holder, r Request) error {
 			pins = append(pins, pin(u.ID, to.node))
 		}
 	}
-	return s.Swap(pins)
+	if err := s.Swap(pins); !errors.Is(err, protocol.ErrOverrideLimit) { // the keys are together all the same
+		return err
+	}
+	return nil
 }
 
 // batches gives each large unit a batch of its own.
@@ -203,7 +215,7 @@ func MoveKey(ctx context.Context, m *protocol.Manager, key, name string, consent
 	}
 	id, plain := m.UnitOf(key)
 	units := []keyspace.Unit{{ID: id, Keys: []string{key}}}
-	if err := keyspace.ReadEntries(ctx, m.Store, units); err != nil {
+	if err := keyspace.ReadEntries(ctx, m, units); err != nil {
 		return err
 	}
 	from, placed := nodes.ByID(units[0].Entry.Node)
@@ -225,10 +237,14 @@ func MoveKey(ctx context.Context, m *protocol.Manager, key, name string, consent
 	switch {
 	case from.ID == to.ID:
 	case !plain:
-		if index, err = groupindex.OfGroup(m, c, id); err != nil {
+		index, err = groupindex.OfUnits(m, c, id)
+		defer index.Close()
+		if err == nil {
+			units[0].Keys, err = index.Keys(id)
+		}
+		if err != nil {
 			return env.NodeError(from, err)
 		}
-		units[0].Keys = index.Keys(id)
 		b.List = index.List
 		m.Reached(env.Listed)
 	case !consent.SplitTags:
@@ -253,8 +269,13 @@ func moveAndPin(s *protocol.Session, b protocol.Batch) error {
 		}
 	}
 	swaps := []store.Swap{pin(b.Units[0].ID, b.To)}
-	if err := s.Swap(swaps); err != nil || swaps[0].Done || swaps[0].Found == swaps[0].New {
+	switch err := s.Swap(swaps); {
+	case err != nil || swaps[0].Found == swaps[0].New:
 		return err
+	case !swaps[0].Done:
+		return errBusy
+	case s.Grouped(): // so that the pin outlasts the directory, as a move's does
+		return s.Seals.CatchUp(b.To)
 	}
-	return errBusy
+	return nil
 }

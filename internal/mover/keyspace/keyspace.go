@@ -119,8 +119,26 @@ type Unit struct {
 	Moved   bool  // set by the move
 }
 
+// ByUnit collects keys into their units, in the order of each one's first key. ids has the unit of each key.
+func ByUnit(keys []string, ids []store.Unit) (units []Unit) {
+	at := make(map[store.Unit]int, len(keys))
+	for i, id := range ids {
+		if _, met := at[id]; !met {
+			at[id] = len(units)
+			units = append(units, Unit{ID: id})
+		}
+		units[at[id]].Keys = append(units[at[id]].Keys, keys[i])
+	}
+	return units
+}
+
+// Directory reads entries.
+type Directory interface {
+	Peek(ctx context.Context, units []store.Unit) ([]store.Entry, error)
+}
+
 // ReadEntries fills in the units' entries.
-func ReadEntries(ctx context.Context, directory *store.Store, units []Unit) error {
+func ReadEntries(ctx context.Context, directory Directory, units []Unit) error {
 	ids := make([]store.Unit, len(units))
 	for i, u := range units {
 		ids[i] = u.ID
@@ -210,7 +228,8 @@ func (t *TagCounter) FirstShared(units []Unit) (string, error) {
 				return "", err
 			}
 		}
-		if count, counted := t.tags[tag]; count.several || counted && count.first != u.ID {
+		own, _ := t.Naming.Unit([]byte(u.Keys[0]))
+		if count, counted := t.tags[tag]; count.several || counted && count.first != own {
 			return u.Keys[0], nil
 		}
 	}

@@ -46,7 +46,7 @@ func (b *Barrier) Announce(nodes store.Topology, ids ...uint32) error {
 	if err := b.writePosition(position, ids, moves); err != nil {
 		return err
 	}
-	if err := b.awaitOrFence(position, ids); err != nil {
+	if err := b.awaitAllOrFence(position, ids); err != nil {
 		return err
 	}
 	return b.proveLease()
@@ -109,7 +109,15 @@ func (b *Barrier) writePosition(position uint64, ids []uint32, moves journals) e
 	return nil
 }
 
-// awaitOrFence returns once each proxy has acknowledged the position, or has been fenced on the nodes.
+// awaitAllOrFence is awaitOrFence for a position that the nodes' seals have, which lets it reach proxies that are not registered.
+func (b *Barrier) awaitAllOrFence(position uint64, ids []uint32) error {
+	if err := b.awaitOrFence(position, ids); err != nil {
+		return err
+	}
+	return b.fenceStrangers(position, ids)
+}
+
+// awaitOrFence returns once each registered proxy has acknowledged the position, or has been fenced on the nodes.
 func (b *Barrier) awaitOrFence(position uint64, ids []uint32) error {
 	for start := time.Now(); ; {
 		proxies, err := b.env.Store.Proxies(b.lease.Ctx)
@@ -187,7 +195,10 @@ func (b *Barrier) fence(proxies []store.Proxy, needed []uint32) error {
 
 // FenceOtherGenerations kills their connections on a node. Running proxies
 // close theirs when their commands are done, so it gives them until the deadline.
-func (b *Barrier) FenceOtherGenerations(c *node.Conn, deadline time.Time) error {
+//
+// A grouped pool's proxies serve through a change of generation, and every barrier finds them. So they are
+// spared if this proxy has served the same generation, or if admitted says that the node's seal let them in.
+func (b *Barrier) FenceOtherGenerations(c *node.Conn, deadline time.Time, admitted bool) error {
 	for start := time.Now(); !b.env.NoFence; {
 		peers, err := c.Peers()
 		if err != nil {
@@ -195,7 +206,9 @@ func (b *Barrier) FenceOtherGenerations(c *node.Conn, deadline time.Time) error 
 		}
 		var ids []int64
 		for _, p := range peers {
-			if b.ofOtherGeneration(p) {
+			ours := p.Role == node.Data && p.Pool == b.env.Identity.Pool && p.Generation != ""
+			spared := ours && b.lease.Table() != nil && (admitted || slices.Contains(b.env.Former, p.Generation))
+			if b.ofOtherGeneration(p) && !spared {
 				ids = append(ids, p.ID)
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/store"
 )
 
@@ -14,6 +15,7 @@ const CallSize = 1000
 // Lease is a session's right to write to the directory. It leaves out what only a move may write.
 type Lease struct {
 	Ctx     context.Context // ends with the session
+	env     *env.Env
 	granted *store.Lease
 	seq     uint64 // the log's position, once an update has told it
 }
@@ -41,7 +43,7 @@ func (l *Lease) Current(n store.Node) (store.Node, error) {
 	return n, fmt.Errorf("node %s has left the pool", n.Name)
 }
 
-// Swap changes entries without telling the proxies, so no cache may hold their old side. It drops none of a live node.
+// Swap changes entries without a barrier, so no proxy may be routing by their old side. It drops none of a live node.
 func (l *Lease) Swap(swaps []store.Swap) error {
 	if err := l.checkDrops(swaps, nil); err != nil {
 		return err
@@ -88,6 +90,9 @@ func (l *Lease) InvalidateDrain(n store.Node) error {
 
 // apply makes an update, and returns the log's position.
 func (l *Lease) apply(u store.Update) (_ uint64, err error) {
+	if t := l.Table(); t != nil && len(u.Swaps) > 0 {
+		return l.applyToTable(t, u)
+	}
 	l.seq, err = l.granted.Apply(l.Ctx, u)
 	return l.seq, err
 }

@@ -23,6 +23,7 @@ type Batch struct {
 	Units    []keyspace.Unit // with their entries and sizes
 	List     Lister          // nil if all are plain, so that their keys are known
 	Pin      bool            // pin them, so that a rebalance leaves them
+	Unpin    bool            // take their pins off
 	Evict    bool            // the destination may evict keys to make room
 	Lend     bool            // other movers may have the lease between the pieces of a large key
 	OnMark   func()          // if set, is called just before they are marked
@@ -36,10 +37,7 @@ type Lister func(c *node.Conn, units map[store.Unit]bool) ([]string, error)
 func (s *Session) Move(b Batch) ([]string, error) {
 	m := &move{s: s, Batch: b}
 	// The first step, taking the lease, is what made the session.
-	for _, step := range []struct {
-		run  func() error
-		done env.Step // where a test can stop
-	}{
+	return m.run([]step{
 		{m.recoverEarlier, ""},            // Settle or park any move that an earlier mover left.
 		{m.connect, ""},                   // Get the source's permit, and make sure that it lets keys go and the destination is clean.
 		{m.askDestination, ""},            // Does it take writes, is there room, and which format does it read? No client waits yet.
@@ -50,8 +48,33 @@ func (s *Session) Move(b Batch) ([]string, error) {
 		{m.copyKeys, env.Copied},          // DUMP and RESTORE, or copy in pieces, and WAIT for replicas.
 		{m.stopReads, ""},                 // If reads went on during a long copy, a second barrier ends them.
 		{m.commit, env.Committed},         // Up to here a recovery undoes the move. From here on it completes it.
-		{m.deleteOriginals, env.Deleted},  // Delete the old copies.
-	} {
+		{m.deleteOriginals, ""},           // Delete the old copies.
+		{m.clearSeals, env.Deleted},       // Take the move out of both seals. With groups, they now say what each node holds.
+	})
+}
+
+// Place gives a node units of a grouped pool that are on no live node. It is a move with nothing to copy.
+func (s *Session) Place(to store.Node, units []keyspace.Unit) error {
+	m := &move{s: s, Batch: Batch{To: to, Units: units, List: s.KeysOf, Unpin: true}}
+	_, err := m.run([]step{
+		{m.recoverEarlier, ""},
+		{m.connectDestination, ""},
+		{m.mark, env.Marked},
+		{m.writePosition, ""},
+		{m.commit, env.Committed},
+		{m.clearSeals, ""},
+	})
+	return err
+}
+
+type step struct {
+	run  func() error
+	done env.Step // where a test can stop
+}
+
+func (m *move) run(steps []step) ([]string, error) {
+	s := m.s
+	for _, step := range steps {
 		if err := step.run(); errors.Is(err, errAllParked) {
 			return nil, nil
 		} else if err != nil {
@@ -93,6 +116,15 @@ func (m *move) recoverEarlier() (err error) {
 		return errLent // one long copy at a time
 	}
 	taken := m.parked.units() // a recovery of this move would take their marks for its own
+	var ids []store.Unit
+	for _, u := range m.Units {
+		ids = append(ids, u.ID)
+	}
+	if t := m.s.Table(); t != nil { // likewise the mark that a name has from its group; and a seal must name no unit of a third node
+		for i, e := range t.Peek(ids, m.s.Nodes()) {
+			taken[ids[i]] = taken[ids[i]] || e != m.Units[i].Entry
+		}
+	}
 	for i, u := range m.Units {
 		if !taken[u.ID] {
 			m.free = append(m.free, &m.Units[i])
@@ -101,7 +133,7 @@ func (m *move) recoverEarlier() (err error) {
 	if len(m.free) == 0 {
 		return errAllParked
 	}
-	return nil
+	return m.s.RoomForOverrides(slices.DeleteFunc(ids, func(u store.Unit) bool { return taken[u] }))
 }
 
 func (m *move) connect() (err error) {
@@ -111,6 +143,10 @@ func (m *move) connect() (err error) {
 	if err := checkDeletes(m.src); err != nil {
 		return env.NodeError(m.From, err)
 	}
+	return m.connectDestination()
+}
+
+func (m *move) connectDestination() (err error) {
 	if m.To, err = m.s.Current(m.To); err != nil {
 		return err
 	}
@@ -140,13 +176,16 @@ func (m *move) mark() (err error) {
 	if m.OnMark != nil {
 		m.OnMark()
 	}
-	m.journal = &journal{From: m.From.ID, To: m.To.ID, FromRun: m.src.RunID, ToRun: m.dst.RunID}
+	m.journal = &journal{From: m.From.ID, To: m.To.ID, ToRun: m.dst.RunID}
+	if m.src != nil {
+		m.journal.FromRun = m.src.RunID
+	}
 	arg := uint64(m.To.ID)
 	if m.allowsReads() {
 		arg |= store.Readable
 	}
 	for _, u := range m.free {
-		marked := store.Entry{Node: u.Entry.Node, Pinned: u.Entry.Pinned || m.Pin, Mark: store.Moving, Arg: arg}
+		marked := store.Entry{Node: u.Entry.Node, Pinned: u.Entry.Pinned && !m.Unpin || m.Pin, Mark: store.Moving, Arg: arg}
 		m.marks = append(m.marks, store.Swap{Unit: u.ID, Old: u.Entry, New: marked})
 		m.journal.Units = append(m.journal.Units, u.ID)
 		if m.List == nil {
@@ -178,7 +217,9 @@ func (m *move) writePosition() error {
 	return m.s.Barrier.writePosition(m.position, m.journal.nodes(), m.unsettled())
 }
 
-func (m *move) awaitOrFence() error { return m.s.Barrier.awaitOrFence(m.position, m.journal.nodes()) }
+func (m *move) awaitOrFence() error {
+	return m.s.Barrier.awaitAllOrFence(m.position, m.journal.nodes())
+}
 
 func (m *move) copyKeys() error {
 	keys, err := m.journal.markedKeys(m.src, m.marks, m.List)
@@ -216,29 +257,38 @@ func (m *move) commit() error {
 	return err
 }
 
-// deleteOriginals then takes the move out of the seals. Until then both must have it: a rebuild may see only one of the nodes.
 func (m *move) deleteOriginals() error {
 	if err := m.dst.CheckWrites(); err != nil && !node.HasCode(err, "OOM") { // a last chance to see that it restarted, or was demoted
 		return env.NodeError(m.To, err)
 	}
-	if err := m.source.Delete(m.keys); err != nil {
-		return err
-	}
-	if err := m.s.Seals.advance(m.To, m.position, m.parked.forSeal(m.To.ID)); err != nil {
-		return err
-	}
-	return m.s.Seals.advance(m.source.node, m.position, m.parked.forSeal(m.From.ID))
+	return m.source.Delete(m.keys)
 }
 
-// unmark gives the marked units to the winner, and with the last of them leaves only the other moves in the journal.
-// The losing copies must be gone.
-func (s *Session) unmark(marks []store.Swap, winner uint32, others journals) error {
+// clearSeals comes only now, since a rebuild may see only one of the nodes.
+func (m *move) clearSeals() error {
+	return m.s.Seals.afterSwaps(unmarked(m.marks, m.To.ID), func() error {
+		if err := m.s.Seals.advance(m.To, m.position, m.parked.forSeal(m.To.ID)); err != nil || m.src == nil {
+			return err
+		}
+		return m.s.Seals.advance(m.source.node, m.position, m.parked.forSeal(m.From.ID))
+	})
+}
+
+// unmarked returns the swaps that give the marked units to the winner.
+func unmarked(marks []store.Swap, winner uint32) []store.Swap {
 	swaps := make([]store.Swap, 0, len(marks))
 	for _, mark := range marks {
 		if mark.Done {
 			swaps = append(swaps, store.Swap{Unit: mark.Unit, Old: mark.New, New: store.Entry{Node: winner, Pinned: mark.New.Pinned}})
 		}
 	}
+	return swaps
+}
+
+// unmark gives the marked units to the winner, and with the last of them leaves only the other moves in the journal.
+// The losing copies must be gone.
+func (s *Session) unmark(marks []store.Swap, winner uint32, others journals) error {
+	swaps := unmarked(marks, winner)
 	last := max(len(swaps)-CallSize, 0)
 	if last > 0 {
 		if err := s.Swap(swaps[:last]); err != nil {

@@ -102,7 +102,7 @@ func (s *Session) settleAll(chosen func(*journal) bool) (stuck, err error) {
 		winner, loser := j.outcome(s.Nodes())
 		cause := s.removeLosers(j, marks, winner, loser)
 		if cause == nil {
-			cause = s.Seals.clearMove(j.nodes(), others)
+			cause = s.Seals.afterSwaps(unmarked(marks, winner.id), func() error { return s.Seals.clearMove(j.nodes(), others) })
 		}
 		switch {
 		case cause == nil:
@@ -128,7 +128,7 @@ func unsettled(cause error) error {
 
 // readMarks returns a swap for each unit of a move, which is Done if the unit is marked.
 func (s *Session) readMarks(j *journal) ([]store.Swap, error) {
-	entries, err := s.Store.Peek(s.Ctx, j.Units)
+	entries, err := s.Peek(s.Ctx, j.Units)
 	marks := make([]store.Swap, len(entries))
 	for i, e := range entries {
 		marks[i] = store.Swap{Unit: j.Units[i], New: e, Done: e.Mark == store.Moving}

@@ -42,14 +42,15 @@ func checkOwner(e *env.Env, lease *Lease, n store.Node, c *node.Conn) error {
 // Inherits reports whether a seal is this generation's, or of one that the same directory has lost.
 // The proxies of a lost generation are fenced rather than waited for, since a stalled one would hold up all the others.
 func Inherits(e *env.Env, o *seal.Owner) bool {
-	return o.Generation == e.Store.Generation() || o.Identity == e.Identity || slices.Contains(e.Former, o.Generation)
+	return o.Generation == e.Store.Generation() || o.Is(e.Identity, e.Options.Naming) || slices.Contains(e.Former, o.Generation)
 }
 
 // Seals writes the nodes' seals during a session.
 type Seals struct {
-	env   *env.Env
-	lease *Lease
-	conns *Conns
+	env      *env.Env
+	lease    *Lease
+	conns    *Conns
+	holdings holdings
 }
 
 // Write seals a node. If the node refuses, as a full one does, it makes the seal
@@ -75,6 +76,12 @@ func (s *Seals) writeOwner(n store.Node, topology store.Topology) (oldSeal strin
 	}
 	owner := seal.Owner{
 		Identity: s.env.Identity, Generation: s.env.Store.Generation(), Node: n.Name, Addr: n.Addr, RunID: n.RunID, Duplicates: n.Duplicates,
+		Cut: s.table().Cut(),
+	}
+	if owner.Cut != nil {
+		if err := s.readHoldings(c); err != nil {
+			return "", nil, env.NodeError(n, err)
+		}
 	}
 	err = seal.Write(c, owner, topology)
 	if !node.IsReply(err) {
@@ -155,7 +162,7 @@ func (s *Seals) advance(n store.Node, position uint64, moves []*seal.Move) error
 		return nil
 	}
 	return s.conns.Use(n, func(c *node.Conn) error {
-		if err := seal.Advance(c, seal.NewBarrier(s.env.Store.Generation(), position, moves)); err != nil {
+		if err := s.writeBarrier(n, c, seal.NewBarrier(s.env.Store.Generation(), position, moves)); err != nil {
 			return fmt.Errorf("its seal cannot be written: %w", err)
 		}
 		return nil

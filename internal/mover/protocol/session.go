@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/wakeup"
@@ -30,6 +31,7 @@ type Manager struct {
 	idle    map[string]*node.Conn
 	fenced  fencedProxies
 	formats dumpFormats
+	digests map[uint32]*group.Digests
 }
 
 // Session is one holding of the lease. It must not be used once the function that was given it returns.
@@ -47,19 +49,25 @@ type Session struct {
 func NewManager(directory *store.Store, o env.Options) *Manager {
 	o.Patience = cmp.Or(o.Patience, 2*time.Second)
 	o.LeaseTTL = cmp.Or(o.LeaseTTL, 3*time.Second)
+	o.MaxOverrides = cmp.Or(o.MaxOverrides, DefaultMaxOverrides)
+	naming := o.Naming
+	if o.Cut != nil {
+		naming.Bits = 64
+	}
 	lifetime, stop := context.WithCancel(context.Background())
 	return &Manager{
-		Env: &env.Env{Options: o, Store: directory, Lifetime: lifetime}, stop: stop,
+		Env: &env.Env{Options: o, Store: directory, Mirror: &env.Mirror{}, Naming: naming, Lifetime: lifetime}, stop: stop,
 		turn: make(chan struct{}, 1), idle: map[string]*node.Conn{}, fenced: fencedProxies{}, formats: dumpFormats{},
+		digests: map[uint32]*group.Digests{},
 	}
 }
 
-// Close gives a session in progress the grace period to finish, then ends all work.
-func (m *Manager) Close(grace time.Duration) {
+// Close lets a session in progress go on for as long as grace lasts, then ends all work.
+func (m *Manager) Close(grace context.Context) {
 	select {
 	case m.turn <- struct{}{}:
 		defer func() { <-m.turn }()
-	case <-time.After(grace):
+	case <-grace.Done():
 	}
 	m.stop()
 }
@@ -70,7 +78,7 @@ func (m *Manager) Hold(ctx context.Context, f func(*Session) error) error {
 	for {
 		s := &Session{Env: m.Env, Lease: &Lease{}, manager: m}
 		s.Conns = &Conns{env: m.Env, lease: s.Lease, idle: m.idle, open: map[string]*node.Conn{}}
-		s.Seals = &Seals{env: m.Env, lease: s.Lease, conns: s.Conns}
+		s.Seals = &Seals{env: m.Env, lease: s.Lease, conns: s.Conns, holdings: holdings{stored: map[*node.Conn][]uint64{}, digests: m.digests}}
 		s.Barrier = &Barrier{env: m.Env, lease: s.Lease, seals: s.Seals, fenced: m.fenced}
 		if err := s.begin(ctx); err != nil {
 			return err
@@ -100,7 +108,7 @@ func (s *Session) begin(ctx context.Context) error {
 		return err
 	}
 	held, cancel := context.WithCancel(m.Lifetime)
-	*s.Lease = Lease{Ctx: held, granted: granted}
+	*s.Lease = Lease{Ctx: held, env: m.Env, granted: granted}
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
 		for wakeup.Sleep(held, m.LeaseTTL/4, nil) {
@@ -111,7 +119,11 @@ func (s *Session) begin(ctx context.Context) error {
 		cancel()
 		renewing.Wait()
 	}
-	return nil
+	clear(s.Seals.holdings.stored) // if the lease was lent, others have written them
+	if err = s.catchUp(); err != nil {
+		s.end(false)
+	}
+	return err
 }
 
 // end releases the lease, unless the session has lost it already.

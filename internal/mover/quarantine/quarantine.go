@@ -116,7 +116,7 @@ func (r *Report) restore(s *protocol.Session, n store.Node, scanned *node.Conn, 
 		claims[i].Unit, _ = s.UnitOf(q.Key)
 		claims[i].Claim = home.ID
 	}
-	if _, err := s.Store.Resolve(s.Ctx, claims); err != nil { // which also takes off a sweep's marks
+	if err := s.Use(claims); err != nil { // which also takes off a sweep's marks
 		return err
 	}
 	byOwner := map[uint32][]keyspace.Quarantined{}

@@ -34,6 +34,8 @@ type Options struct {
 	MaxBytes int64 `json:"max_bytes"` // a rebalance skips a larger unit and a drain warns of it; 0 is DefaultMaxBytes
 	Pinned   bool  `json:"pinned"`    // rebalance only: move gathered units too
 	Force    bool  `json:"force"`     // drain only: drop the node and its keys, even if it is down
+	// OnlyGroups has a grouped pool's rebalance make no override.
+	OnlyGroups bool `json:"-"`
 	protocol.Consent
 }
 
@@ -70,6 +72,7 @@ func newJob(ctx context.Context, m *protocol.Manager, o Options, draining string
 	o.Rate = cmp.Or(o.Rate, DefaultRate)
 	o.MaxBytes = cmp.Or(o.MaxBytes, DefaultMaxBytes)
 	j := &job{Options: o, m: m, ctx: ctx, progress: progress, started: time.Now(), plan: plan{draining: draining, byBytes: m.Bytes}}
+	j.readEntries = m.Grouped() // they are in memory
 	j.result.Measure = "keys"
 	if m.Bytes {
 		j.result.Measure = "bytes"
@@ -249,7 +252,7 @@ func (j *job) sendEntries(n store.Node) (found bool, err error) {
 		defer func() { units = nil }()
 		return j.send(protocol.Batch{From: n, List: j.m.KeysOf}, units)
 	}
-	err = j.m.Store.WalkNode(j.ctx, n.ID, func(u store.Unit, e store.Entry) error {
+	err = j.m.WalkNode(j.ctx, n.ID, func(u store.Unit, e store.Entry) error {
 		if e.Mark == store.Conflicted {
 			return fmt.Errorf("node %s has keys in conflict; list them with `ideaproxy check`", n.Name)
 		}

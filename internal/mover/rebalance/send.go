@@ -24,6 +24,9 @@ var errBalanced = errors.New("the node is down to its share")
 
 // unload moves keys off a node until it is down to its share, or all that can go have gone.
 func (j *job) unload(from store.Node) error {
+	if j.m.Grouped() {
+		return j.unloadGroups(from)
+	}
 	for {
 		if _, quota := j.plan.destination(from.Name); quota <= 0 {
 			return nil
@@ -48,6 +51,7 @@ func (j *job) scanAndSend(from store.Node) (incomplete bool, err error) {
 	if err != nil {
 		return false, env.NodeError(from, err)
 	}
+	defer index.Close()
 	err = j.sendPlain(from, c, index)
 	if err == nil {
 		err = j.sendGroups(from, c, index)
@@ -98,7 +102,11 @@ func (j *job) sendGroups(from store.Node, c *node.Conn, index *groupindex.Index)
 	for ids := range slices.Chunk(index.EndScan(), protocol.MaxBatchUnits) {
 		units := make([]keyspace.Unit, len(ids))
 		for i, id := range ids {
-			units[i] = keyspace.Unit{ID: id, Keys: index.Keys(id)}
+			keys, err := index.Keys(id)
+			if err != nil {
+				return err
+			}
+			units[i] = keyspace.Unit{ID: id, Keys: keys}
 		}
 		if err := keyspace.ReadSizes(c, units); err != nil {
 			return env.NodeError(from, err)
@@ -117,7 +125,7 @@ func (j *job) send(b protocol.Batch, units []keyspace.Unit) error {
 		units[i].Entry = store.Entry{Node: b.From.ID}
 	}
 	if j.readEntries {
-		if err := keyspace.ReadEntries(j.ctx, j.m.Store, units); err != nil {
+		if err := keyspace.ReadEntries(j.ctx, j.m, units); err != nil {
 			return err
 		}
 	}

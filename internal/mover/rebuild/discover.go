@@ -25,6 +25,7 @@ type arrival struct {
 	node  store.Node
 	conn  *node.Conn
 	seal  seal.Seal
+	whole *seal.Whole // the same, with any holdings
 	empty bool
 
 	stored storedTopology
@@ -123,9 +124,10 @@ func examine(s *protocol.Session, n store.Node) (a arrival, err error) {
 	if a.conn, err = s.Conns.Get(n); err != nil { // which fences earlier movers, so the seal stays as it is read
 		return a, err
 	}
-	if a.seal, err = seal.Read(a.conn); err != nil {
+	if a.whole, err = seal.ReadWhole(a.conn); err != nil {
 		return a, env.NodeError(n, err)
 	}
+	a.seal = a.whole.Seal
 	if a.empty, err = isEmpty(a.conn); err != nil {
 		return a, env.NodeError(n, err)
 	}

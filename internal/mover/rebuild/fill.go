@@ -35,6 +35,9 @@ func (f *filler) run() error {
 	ctx, closeConnections := context.WithCancel(f.ctx)
 	defer closeConnections()
 	f.ctx = ctx
+	if f.m.Grouped() {
+		return f.runOnGroups()
+	}
 	var doubtful store.Topology // that have been scanned; they keep their stage to the end, since each may have the others' keys
 	for first := true; len(doubtful) == 0; first = false {
 		state, err := f.m.Store.State(f.ctx, 0)
@@ -205,7 +208,7 @@ func (f *filler) rest(start time.Time) {
 }
 
 func (f *filler) report() {
-	if f.paced {
+	if f.paced || f.m.Grouped() {
 		f.m.Reporter.Report(report.Moving{Job: Job, Proxy: f.m.Name, Done: f.scanned, Total: max(f.keys, f.scanned)})
 	}
 }

@@ -32,7 +32,7 @@ func Settle(ctx context.Context, m *protocol.Manager, keys []string) error {
 			}
 		}
 		units := s.UnitsOf(keys)
-		entries, err := s.Store.Peek(s.Ctx, units)
+		entries, err := s.Peek(s.Ctx, units)
 		if err != nil {
 			return err
 		}
@@ -89,7 +89,7 @@ func (g merger) mergeFrom(n store.Node, keys []string) error {
 			continue
 		}
 		byOwner := unserved
-		if e.Mark == 0 && owner.Rebuild.Stage != store.Doubtful {
+		if e.Mark == 0 && (owner.Rebuild.Stage != store.Doubtful || g.s.Grouped()) {
 			byOwner = served
 		}
 		if byOwner[owner.ID] == nil {
@@ -120,7 +120,7 @@ func (g merger) mergeFrom(n store.Node, keys []string) error {
 // entriesOf returns the entries of a node's keys. It gives the node, as Unmerged, the units that no live node has.
 func (g merger) entriesOf(n store.Node, keys []string) ([]store.Entry, error) {
 	units := g.s.UnitsOf(keys)
-	entries, err := g.s.Store.Peek(g.s.Ctx, units)
+	entries, err := g.s.Peek(g.s.Ctx, units)
 	if err != nil {
 		return nil, err
 	}
@@ -136,7 +136,7 @@ func (g merger) entriesOf(n store.Node, keys []string) ([]store.Entry, error) {
 	if err := g.s.Swap(claims); err != nil {
 		return nil, err
 	}
-	return g.s.Store.Peek(g.s.Ctx, units)
+	return g.s.Peek(g.s.Ctx, units)
 }
 
 // stopServing marks units that two trusted nodes both have keys of. Only a write behind the proxies' backs leads to that.
@@ -174,6 +174,9 @@ func (g merger) noteDuplicates(conflicts bool, holders ...store.Node) error {
 
 // keepSoleCopies gives a node the Unmerged plain keys that their owner lacks, and takes them out of p. The owner may have no room for them.
 func (g merger) keepSoleCopies(n store.Node, owner *node.Conn, p *misplaced) error {
+	if g.s.Grouped() { // each would take an override
+		return nil
+	}
 	both, err := keyspace.Exist(owner, p.keys)
 	if err != nil {
 		return err

@@ -3,12 +3,14 @@
 //
 // [TakeOver] seals and fences the nodes that answer, and gives each a [store.Stage]. Proxies then serve, and ask the nodes for
 // a unit that has no entry. [Fill] scans in the background, and ends the rebuild once it has had every node.
+// A grouped pool's table is read from the seals instead, and only the nodes whose seals leave a doubt are scanned.
 package rebuild
 
 import (
 	"cmp"
 	"context"
 	"errors"
+	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
@@ -21,11 +23,15 @@ const quickScan = 20_000
 
 // Begin takes the nodes over, and has the pool served. A small pool is rebuilt whole first.
 func Begin(m *protocol.Manager, s *protocol.Session) error {
+	started := time.Now()
 	if err := TakeOver(s); err != nil {
 		return err
 	}
+	if s.Table() != nil && len(s.Nodes().AtStage(store.Missing, store.Doubtful)) == 0 {
+		return finishGroups(s, 0, started)
+	}
 	missing := s.Nodes().AtStage(store.Missing)
-	if len(missing) == 0 && !s.ServeAtOnce && countKeys(s.Ctx, s.Env, s.Nodes()) <= quickScan {
+	if s.Table() == nil && len(missing) == 0 && !s.ServeAtOnce && countKeys(s.Ctx, s.Env, s.Nodes()) <= quickScan {
 		f := &filler{m: m, ctx: s.Ctx, hold: func(f func(*protocol.Session) error) error { return f(s) }}
 		if err := f.run(); err != nil {
 			return cmp.Or(s.Serve(), err)
@@ -33,7 +39,7 @@ func Begin(m *protocol.Manager, s *protocol.Session) error {
 		return nil
 	}
 	for _, n := range missing {
-		s.Logger.Warn("the rebuild goes on without a node; a key that no other has gets an error until it is back, or is dropped "+
+		s.Logger.Warn("the rebuild goes on without a node; a key that may be there gets an error until it is back, or is dropped "+
 			"with `ideaproxy node drain --force`", "node", n.Name)
 	}
 	return s.Serve()

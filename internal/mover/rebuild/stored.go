@@ -23,10 +23,7 @@ func readStored(s *protocol.Session, a arrival) (storedTopology, error) {
 		legacy, err := s.Seals.ReadLegacy(c)
 		return storedTopology{nodes: legacy.Nodes, trusted: legacy.Addr == n.Addr, outdated: -1}, err
 	}
-	nodes, err := seal.ReadTopology(c)
-	if err != nil {
-		return none, err
-	}
+	nodes := a.whole.Topology
 	ours := owner.Pool == s.Identity.Pool
 	if !ours && a.empty { // a pool that was renamed has keys here, and a server that is being reused has none
 		return none, nil

@@ -7,6 +7,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/check"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -34,16 +35,17 @@ func TakeOver(s *protocol.Session) error {
 	if len(arrivals) == 0 {
 		return nil
 	}
-	nodes, arrived := withStages(s.Env, s.Nodes(), arrivals)
-	// The marks come first, since the new seals no longer name the moves.
-	if err := s.Swap(interruptedMoves(nodes, arrivals)); err != nil {
+	// The entries come first, since the new seals no longer name the moves.
+	nodes, arrived, err := recordEvidence(s, arrivals)
+	if err != nil {
 		return err
 	}
 	if err := s.Seals.WriteAll(nodes, arrived); err != nil {
 		return err
 	}
 	for _, a := range arrivals {
-		if err := s.Barrier.FenceOtherGenerations(a.conn, deadline); err != nil {
+		admitted := inherited(s.Env, a.seal) && a.seal.Owner.Fits(s.Options.Naming)
+		if err := s.Barrier.FenceOtherGenerations(a.conn, deadline, admitted); err != nil {
 			return env.NodeError(a.node, err)
 		}
 	}
@@ -51,6 +53,21 @@ func TakeOver(s *protocol.Session) error {
 		return err
 	}
 	return s.SetNodes(nodes)
+}
+
+// recordEvidence writes what the arrivals' seals show of where units are. It returns what withStages does.
+func recordEvidence(s *protocol.Session, arrivals []arrival) (nodes, arrived store.Topology, err error) {
+	if isGrouped(s, arrivals) {
+		nodes, arrived, table := withHoldings(s, arrivals)
+		return nodes, arrived, s.SetTable(table, nil)
+	}
+	for _, a := range arrivals {
+		if err := a.whole.RemoveHoldings(a.conn); err != nil && !node.IsReply(err) { // they only take room
+			return nil, nil, env.NodeError(a.node, err)
+		}
+	}
+	nodes, arrived = withStages(s.Env, s.Nodes(), arrivals)
+	return nodes, arrived, s.Swap(interruptedMoves(nodes, arrivals))
 }
 
 // withStages returns the topology as it is once the arrivals are taken over, and their part of it.

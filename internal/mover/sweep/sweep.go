@@ -15,6 +15,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover/check"
 	"github.com/ideaproxy/ideaproxy/internal/mover/conflict"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
+	"github.com/ideaproxy/ideaproxy/internal/mover/homing"
 	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
 	"github.com/ideaproxy/ideaproxy/internal/mover/report"
@@ -63,6 +64,9 @@ func Run(ctx context.Context, m *protocol.Manager, dryRun bool, progress report.
 	if err := cleanDirtyNodes(ctx, m, dryRun); err != nil {
 		return Report{}, err
 	}
+	if m.Grouped() {
+		return sweepOverrides(ctx, m, dryRun, progress)
+	}
 	nodes, err := m.Topology(ctx)
 	w := &sweeper{m: m, ctx: ctx, dryRun: dryRun, progress: progress, conflicts: conflict.Set{}}
 	for rest := nodes.Live(); len(rest) > 0 && err == nil; {
@@ -78,6 +82,20 @@ func Run(ctx context.Context, m *protocol.Manager, dryRun bool, progress report.
 	}
 	m.Counters.Swept.Add(w.Dropped)
 	return w.Report, err
+}
+
+// sweepOverrides is Run in a grouped pool. A group's entry stays whether or not it has keys.
+func sweepOverrides(ctx context.Context, m *protocol.Manager, dryRun bool, progress report.Progress) (Report, error) {
+	sent, err := homing.SendEmpty(ctx, m, dryRun, progress)
+	r := Report{sent.Dropped, sent.Findings}
+	if dryRun {
+		return r, err
+	}
+	m.Counters.Swept.Add(r.Dropped)
+	if err == nil && r.Counts[report.Unavailable] == 0 {
+		err = conflict.MergeAll(ctx, m)
+	}
+	return r, err
 }
 
 // cleanDirtyNodes comes first: once its entry is dropped, a stray would pass for an orphan, and be served.

@@ -134,6 +134,9 @@ func (o *Outcome) Set(generation string, doubt error) (news bool) {
 	return doubt != nil && (before == nil || before.doubt == nil || before.doubt.Error() != doubt.Error())
 }
 
+// Forget has every generation doubted again.
+func (o *Outcome) Forget() { o.latest.Store(nil) }
+
 // ForgetDoubt makes a generation that was not believed unvetted again, and reports whether there was one.
 func (o *Outcome) ForgetDoubt() bool {
 	c := o.latest.Load()

@@ -32,6 +32,7 @@ type Conn struct {
 
 	socket   event.Socket
 	identity link.Socket // of the latest socket, as the node knows it
+	named    string      // the generation in its name
 	out      buffer.Buffer
 	scanner  resp.Scanner
 	protocol resp.Protocol
@@ -95,8 +96,9 @@ func (c *Conn) Connect() {
 		return
 	}
 	c.dialing = true
-	p, layout, k := s.pool, s.view.Layout, c.node.Link
-	dial := func() (link.Socket, error) { return p.Connect(layout, k) }
+	p, view, k := s.pool, s.view, c.node.Link
+	c.named = view.ConnGeneration()
+	dial := func() (link.Socket, error) { return p.Connect(view, k) }
 	if c.subscriber != nil {
 		dial = k.Listen
 	}

@@ -1,5 +1,7 @@
 package backend
 
+import "bytes"
+
 // keepAlive keeps the node from closing an idle connection. A command that
 // crossed the closing would fail, since there is no telling whether it ran.
 func (c *Conn) keepAlive() {
@@ -12,4 +14,18 @@ func (c *Conn) keepAlive() {
 		return
 	}
 	c.Do(nil, "PING")
+}
+
+// keepName renames a connection that has outlived its generation, as a grouped pool's do. Others tell by it whose node this is.
+func (c *Conn) keepName() {
+	view := c.set.view
+	if c.named == view.ConnGeneration() || view.Table == nil || c.retired || c.blocked != nil || !c.IsOpen() || c.isolating() {
+		return
+	}
+	c.named = view.ConnGeneration()
+	c.Do(func(reply []byte) {
+		if bytes.HasPrefix(reply, []byte("-BUSY ")) {
+			c.named = ""
+		}
+	}, "CLIENT", "SETNAME", c.set.pool.ConnName(view))
 }

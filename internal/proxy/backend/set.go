@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/pool"
+	"github.com/ideaproxy/ideaproxy/internal/pool/link"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/event"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/reply"
 	"github.com/ideaproxy/ideaproxy/internal/stats"
@@ -52,14 +53,18 @@ func (s *Set) Refresh() {
 }
 
 func (s *Set) layOut(old *pool.View) {
-	previous := s.shared
+	previous := map[*link.Link]*Conn{}
+	for _, n := range old.Nodes {
+		previous[n.Link] = s.shared[n.ID%store.IDSpace]
+	}
 	clear(s.shared[:])
 	for _, c := range s.all {
 		c.retired = true
 	}
 	for _, n := range s.view.Nodes {
-		c := previous[n.ID%store.IDSpace]
-		if c == nil || c.node.ID != n.ID || c.node.Link != n.Link || s.view.Generation != old.Generation {
+		// Within a generation another id means that the node has been out of the pool. The next may number the same nodes afresh.
+		c := previous[n.Link]
+		if c == nil || !s.view.KeepsConnections(old) || c.node.ID != n.ID && s.view.Store == old.Store {
 			c = &Conn{set: s, stats: s.counters.Node(n.Name)}
 			s.all = append(s.all, c)
 		}
@@ -102,6 +107,7 @@ func (s *Set) Tick() {
 	for _, c := range s.all {
 		c.Expire(c.timeout())
 		c.keepAlive()
+		c.keepName()
 		switch {
 		case c.lender != nil:
 			c.tickPrivate()

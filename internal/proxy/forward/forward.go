@@ -88,7 +88,7 @@ func (f *Family) Prepare(c *client.Client, cmd *client.Command) *hold.Reason {
 		}
 		cmd.Rewrite(args)
 	case "sort", "sort_ro":
-		return checkSortPatterns(f.backends.Pool().Naming, cmd.Args)
+		return checkSortPatterns(f.backends.Pool().Names, cmd.Args)
 	}
 	return nil
 }

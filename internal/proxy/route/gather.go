@@ -21,7 +21,7 @@ const (
 var (
 	refuseGatherOff = hold.Refuse("CROSSSLOT the keys are on different nodes and gather is off; give them one hash tag")
 	refuseOnRing    = hold.Refuse("CROSSSLOT the ring puts the keys on different nodes; give them one hash tag")
-	refuseInGroups  = hold.Refuse("CROSSSLOT the keys are on different nodes, and with unit_bits under 64 they cannot be gathered; give them one hash tag")
+	refuseInGroups  = hold.Refuse("CROSSSLOT the keys are on different nodes, and only unit_bits of 64, or of 16 to 20 once the groups are dealt, let them be gathered; give them one hash tag")
 )
 
 // gathers has the mover bring commands' keys together, and keep them so until each command is sent.
@@ -74,7 +74,7 @@ func (s *gathers) start(c *client.Client, keys [][]byte, prefer *backend.Conn) *
 		return refuseOnRing
 	case p.Config.NoGather:
 		return refuseGatherOff
-	case p.Naming.Bits < 64:
+	case p.Naming.Bits < 64 && s.backends.View().Table == nil:
 		return refuseInGroups
 	case g.tries > maxGathers:
 		return hold.Refuse("TRYAGAIN the keys keep being moved apart")

@@ -222,7 +222,7 @@ func (r *Router) Prefetch(c *client.Client) {
 // prefetch takes each command's first argument for its key. A wrong guess costs only time.
 func (r *Router) prefetch(c *client.Client) {
 	rest := c.Ahead()
-	if r.lookups.answers != nil || r.backends.View().Ring != nil {
+	if view := r.backends.View(); r.lookups.answers != nil || view.Ring != nil || view.Table != nil {
 		return
 	}
 	rest = rest[:min(len(rest), prefetchBytes)]

@@ -82,9 +82,9 @@ func (r *Router) together(c *client.Client, keys [][]byte, how use, prefer *back
 	var target *backend.Conn
 	var first store.Unit
 	absent, several, apart := false, false, false
-	naming := &r.backends.Pool().Naming
+	view := r.backends.View()
 	for i, key := range keys {
-		u, _ := naming.Unit(key)
+		u, _ := view.Unit(key)
 		if isReserved(key) {
 			return nil, refuseReserved
 		} else if i > 0 && u == first {
@@ -118,14 +118,16 @@ func (r *Router) together(c *client.Client, keys [][]byte, how use, prefer *back
 // The slice lasts until the next call.
 func (r *Router) Each(c *client.Client, keys [][]byte, spec *command.Spec) ([]*backend.Conn, *hold.Reason) {
 	how := useBy(spec)
-	naming := &r.backends.Pool().Naming
+	view := r.backends.View()
 	units, conns := r.units[:0], r.conns[:0]
 	for _, key := range keys {
-		u, _ := naming.Unit(key)
+		u, _ := view.Unit(key)
 		units = append(units, u)
 	}
 	r.units = units
-	r.backends.View().Warm(units)
+	if view.Table == nil {
+		view.Warm(units)
+	}
 	for i, key := range keys {
 		conn, h := r.locate(c, key, units[i], how)
 		switch {
@@ -167,6 +169,9 @@ func (r *Router) askIfMissed(h *hold.Reason, c *client.Client, keys [][]byte, n 
 // locate returns the connection to the node of a key's unit, or nil if the unit is absent.
 func (r *Router) locate(c *client.Client, key []byte, u store.Unit, how use) (*backend.Conn, *hold.Reason) {
 	view := r.backends.View()
+	if view.Table != nil {
+		return r.locateInTable(view, u, how.readOnly)
+	}
 	if view.Ring != nil && !view.Recording && view.Ready {
 		return r.backends.Of(view.Ring.Locate(key)), nil
 	}
@@ -234,12 +239,15 @@ func (r *Router) connectedToPool() *hold.Reason {
 	return why
 }
 
-// Known names a key's node if the cache or a ring has it, and else returns "".
+// Known names a key's node if the cache, a table or a ring has it, and else returns "".
 func (r *Router) Known(key []byte) string {
-	u, _ := r.backends.Pool().Naming.Unit(key)
+	view := r.backends.View()
+	u, _ := view.Unit(key)
 	conn := r.backends.Cached(u)
-	if ring := r.backends.View().Ring; conn == nil && ring != nil {
-		conn = r.backends.Of(ring.Locate(key))
+	if view.Table != nil {
+		conn = r.backends.Of(view.Table.Entry(u).Node)
+	} else if conn == nil && view.Ring != nil {
+		conn = r.backends.Of(view.Ring.Locate(key))
 	}
 	if conn == nil {
 		return ""
@@ -251,7 +259,7 @@ func (r *Router) Known(key []byte) string {
 func (r *Router) Units(keys [][]byte) []store.Unit {
 	units := make([]store.Unit, len(keys))
 	for i, key := range keys {
-		units[i], _ = r.backends.Pool().Naming.Unit(key)
+		units[i], _ = r.backends.View().Unit(key)
 	}
 	return units
 }

@@ -118,16 +118,18 @@ func loadScript(ctx context.Context, p *pool.Pool, source string) (sha string, e
 			return err
 		}
 		sha = string(replies[0].Text)
-		if p.IsRing() {
+		if p.IsRing() || p.Offline(v) {
 			return nil
 		}
 		saving, cancel := p.DirectoryTimeout()
 		defer cancel()
-		if err := v.Store.AddScript(saving, source); err != nil {
-			return pool.DirectoryError(err)
-		}
-		if err = p.Sync(); err == nil && p.View().Layout != v.Layout {
+		if err = v.Store.AddScript(saving, source); err != nil {
+			err = pool.DirectoryError(err)
+		} else if err = p.Sync(); err == nil && p.View().Layout != v.Layout {
 			_, _ = broadcast(ctx, p, "SCRIPT", "LOAD", source) // a node joined before it was saved
+		}
+		if v.Table != nil { // a grouped pool serves without its directory
+			return nil
 		}
 		return err
 	})
@@ -152,7 +154,10 @@ func flushScripts(ctx context.Context, p *pool.Pool, args []string) error {
 	if err := runEverywhere(ctx, p, args...); err != nil || p.IsRing() {
 		return err
 	}
-	return p.View().Store.ClearScripts(ctx)
+	if v := p.View(); !p.Offline(v) {
+		return v.Store.ClearScripts(ctx)
+	}
+	return nil
 }
 
 // kill is SCRIPT KILL or FUNCTION KILL. It succeeds if any node had one to kill.
@@ -182,7 +187,7 @@ func runEverywhere(ctx context.Context, p *pool.Pool, args ...string) error {
 // savedScripts returns the scripts that the directory keeps, or none if it cannot be read.
 func savedScripts(ctx context.Context, p *pool.Pool) []string {
 	v := p.View()
-	if p.IsRing() || v.Store == nil {
+	if p.IsRing() || v.Store == nil || p.Offline(v) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.Patience)

@@ -63,7 +63,7 @@ func (f *Family) Prepare(c *client.Client, cmd *client.Command) *hold.Reason {
 	if len(keys) == 0 && string(cmd.Args[2]) != "0" {
 		return nil // the node refuses the count
 	}
-	if err := f.checker.Check(r, p.Naming, p.Config.RedisDB, keys, cmd.Args[3+len(keys):]); err != nil {
+	if err := f.checker.Check(r, p.Names, p.Config.RedisDB, keys, cmd.Args[3+len(keys):]); err != nil {
 		return hold.Refuse("ERR " + err.Error())
 	}
 	return nil

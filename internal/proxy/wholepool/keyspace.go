@@ -82,7 +82,7 @@ func randomKey(ctx context.Context, p *pool.Pool) ([]string, error) {
 func flush(ctx context.Context, p *pool.Pool, options []string) error {
 	_, err := pool.Everywhere(ctx, p, func(_ *struct{}, c *node.Conn) error { return mover.Flush(c, options...) })
 	v := p.View()
-	if err != nil || v.Ring != nil || v.Filling {
+	if err != nil || v.Ring != nil || v.Filling || p.Offline(v) {
 		return err
 	}
 	if v.Entries <= flushSweeps {

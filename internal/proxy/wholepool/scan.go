@@ -33,8 +33,11 @@ var errScanOutrun = errors.New("too many keys have moved since this SCAN cursor 
 
 // scan reads the nodes in the order of their ids, and adds the keys that moved since the last call.
 func scan(ctx context.Context, p *pool.Pool, s scanOptions) (keys []string, next uint64, err error) {
-	if err := p.Sync(); err != nil { // a node that this proxy has not heard of may hold keys
-		return nil, 0, err
+	// A node that this proxy has not heard of may hold keys.
+	if v := p.View(); !p.Offline(v) {
+		if err := p.Sync(); err != nil && v.Table == nil {
+			return nil, 0, err
+		}
 	}
 	err = p.WhenReady(ctx, func(v *pool.View) (err error) {
 		if p.IsRing() {
@@ -44,31 +47,54 @@ func scan(ctx context.Context, p *pool.Pool, s scanOptions) (keys []string, next
 		if v.MayMerge() {
 			return store.ErrRebuilding
 		}
-		epoch := s.Cursor & (1<<nodeShift - 1)
-		if s.Cursor == 0 {
-			if epoch, err = v.Store.Epoch(ctx); err != nil {
-				return err
-			}
-		}
-		if keys, next, err = s.page(ctx, v); err != nil {
+		return p.WithDirectoryOrSeals(ctx, v, func() (err error) {
+			keys, next, err = s.pageAndMoved(ctx, p, v)
 			return err
-		}
-		// After the page: a key that had left by then was noted before it left.
-		moved, epoch, err := v.Store.Moved(ctx, epoch)
-		if errors.Is(err, store.ErrForgotten) {
-			return errScanOutrun
-		} else if err != nil {
+		}, func() (err error) {
+			keys, next, err = s.pageIfUnmoved(ctx, v)
 			return err
-		}
-		moved, err = selected(ctx, p, s, moved)
-		if len(moved) > 0 {
-			keys = slices.Compact(slices.Sorted(slices.Values(append(keys, moved...))))
-		}
-		if next != 0 {
-			next |= epoch
-		}
-		return err
+		})
 	})
+	return keys, next, err
+}
+
+func (s scanOptions) epoch() uint64 { return s.Cursor & (1<<nodeShift - 1) }
+
+func (s scanOptions) pageAndMoved(ctx context.Context, p *pool.Pool, v *pool.View) (keys []string, next uint64, err error) {
+	epoch := s.epoch()
+	if s.Cursor == 0 {
+		if epoch, err = v.Store.Epoch(ctx); err != nil {
+			return nil, 0, err
+		}
+	}
+	if keys, next, err = s.page(ctx, v); err != nil {
+		return nil, 0, err
+	}
+	// After the page: a key that had left by then was noted before it left.
+	moved, epoch, err := v.Store.Moved(ctx, epoch)
+	if errors.Is(err, store.ErrForgotten) {
+		return nil, 0, errScanOutrun
+	} else if err != nil {
+		return nil, 0, err
+	}
+	moved, err = selected(ctx, p, s, moved)
+	if len(moved) > 0 {
+		keys = slices.Compact(slices.Sorted(slices.Values(append(keys, moved...))))
+	}
+	if next != 0 {
+		next |= epoch
+	}
+	return keys, next, err
+}
+
+// pageIfUnmoved is for when the directory cannot say which keys have moved.
+func (s scanOptions) pageIfUnmoved(ctx context.Context, v *pool.View) (keys []string, next uint64, err error) {
+	if s.Cursor != 0 && s.epoch() != v.Epoch {
+		return nil, 0, errScanOutrun
+	}
+	if keys, next, err = s.page(ctx, v); next != 0 {
+		next |= v.Epoch
+	}
 	return keys, next, err
 }
 

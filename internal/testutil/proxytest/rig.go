@@ -56,7 +56,7 @@ func Of(t testing.TB, directory *redistest.Server, nodes ...*redistest.Server) *
 	r := &Rig{Nodes: nodes, Directory: directory, t: t}
 	r.Config = config.Pool{
 		Name: "alpha", Listen: config.Listen{Network: "tcp", Address: "127.0.0.1:0"}, HashTag: "{}",
-		Directory: r.Directory.URL(), UnitBits: 64, CacheKeys: 1 << 20,
+		Directory: r.Directory.URL(), UnitBits: UnitBits(), CacheKeys: 1 << 20,
 		ServerFailureLimit: 1, ServerRetryTimeout: 100 * time.Millisecond,
 	}
 	for i, n := range r.Nodes {
