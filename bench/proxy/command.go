@@ -24,7 +24,7 @@ func Command() *cobra.Command {
 	}
 	cmd.PersistentFlags().IntVar(&l.threads, "threads", 0, "ideaproxy's event loops (default: its own choice)")
 	cmd.Flags().IntVar(&c.nodes, "nodes", 4, "Redis nodes of each proxy")
-	cmd.Flags().StringArrayVar(&c.settings, "set", nil, "add the `LINE` to ideaproxy's pool, as in 'unit_bits: 16'")
+	cmd.Flags().StringArrayVar(&c.settings, "set", nil, "add the `LINE` to ideaproxy's pool, as in 'cache_keys: 500000'")
 	cmd.Flags().IntVar(&c.rounds, "rounds", 5, "runs of each work on each contender")
 	cmd.Flags().Float64Var(&c.scale, "scale", 1, "multiply the requests of each run")
 	cmd.Flags().StringSliceVar(&names, "work", nil, "run only these: "+strings.Join(workNames(), ", "))
@@ -59,6 +59,8 @@ func Command() *cobra.Command {
 		{"size", "Fill a pool, and report its gap, CPU a request, memory a key and time to rebuild", 16, 1_000_000, measureSize, []string{"sweep_interval: 0"}},
 		{"move", "Report the speed of an adoption, a drain and a gather, and the latency of other keys",
 			4, 1_000_000, measureMoves, []string{"adopt_from: ketama", "hash: md5", "sweep_interval: 0"}},
+		{"groups", "Fill a grouped pool in steps, and report its gap, what a rebalance moves, and its memory", 16, 20_000_000, measureGroups, []string{groupedSetting, "sweep_interval: 0"}},
+		{"regroup", "Report the speed of a regroup, and the latency of reads meanwhile", 4, 1_000_000, measureRegroup, []string{"sweep_interval: 0"}},
 		{"expiry", "Write keys that live for a second, and report memory as it goes", 4, 10_000_000, measureExpiry, []string{"sweep_interval: 2s"}},
 		{"idle", "Report the memory of idle clients, and after a burst; --keys is the number of clients", 4, 10_000, measureIdle, nil},
 		{"bounds", "Report peak memory under clients and nodes that do not read; --keys is the 1 MB values that each asks for", 4, 1500, measureBounds, nil},

@@ -65,6 +65,7 @@ type comparison struct {
 }
 
 // contenders gives each proxy nodes of its own. twemproxy comes first: the ratios are to it.
+// ideaproxy takes part as both kinds of pool, unless the settings choose one.
 func (c *comparison) contenders(l *lab) ([]*contender, error) {
 	single, err := l.servers(1)
 	if err != nil {
@@ -75,9 +76,20 @@ func (c *comparison) contenders(l *lab) ([]*contender, error) {
 		return nil, fmt.Errorf("%w (Debian and Homebrew call it nutcracker)", err)
 	}
 	ours, err := l.proxy("ideaproxy", c.nodes, c.settings...)
-	all := append([]*contender{twemproxy, ours, {name: "one Redis", addr: single[0], nodes: single}}, c.peers...)
-	if err != nil || l.baseline == "" {
-		return all, err
+	if err != nil {
+		return nil, err
+	}
+	all := []*contender{twemproxy, ours}
+	if !slices.ContainsFunc(c.settings, func(line string) bool { return strings.HasPrefix(line, "unit_bits") }) {
+		grouped, err := l.proxy(groupedName, c.nodes, append(slices.Clone(c.settings), groupedSetting)...)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, grouped)
+	}
+	all = slices.Concat(all, []*contender{{name: "one Redis", addr: single[0], nodes: single}}, c.peers)
+	if l.baseline == "" {
+		return all, nil
 	}
 	baseline, err := l.proxy(baselineName, c.nodes, c.settings...)
 	return append(all, baseline), err

@@ -23,6 +23,7 @@ const faultTimeout = "timeout: 400"
 type faultRun struct {
 	*lab
 	keys, fields, listMB int
+	outage               time.Duration
 }
 
 // faultGroup is the faults that share a kind of pool.
@@ -33,6 +34,7 @@ type faultGroup struct {
 
 var faultGroups = []faultGroup{
 	{"directory", faultRun.measureLostDirectory},
+	{"grouped", faultRun.measureGroupedOutage},
 	{"full", faultRun.measureFullNode},
 	{"huge", faultRun.measureHugeKeys},
 }
@@ -51,6 +53,7 @@ func faultsCommand(l *lab) *cobra.Command {
 	cmd.Flags().IntVar(&r.keys, "keys", 1_000_000, "keys of the pool that loses its directory")
 	cmd.Flags().IntVar(&r.fields, "fields", 5_000_000, "fields of the huge hash")
 	cmd.Flags().IntVar(&r.listMB, "list-mb", 600, "megabytes of the huge list")
+	cmd.Flags().DurationVar(&r.outage, "outage", time.Minute, "how long the grouped pool is without its directory")
 	cmd.Flags().StringSliceVar(&only, "only", names, "run only these: "+strings.Join(names, ", "))
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		if r.keys < 1000 || r.fields < 1 || r.listMB < 1 {

@@ -23,6 +23,7 @@ import (
 
 const (
 	baselineName  = "baseline"
+	groupedName   = "grouped"
 	twemproxyName = "twemproxy"
 )
 

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -73,11 +72,8 @@ func measureMoves(l *lab, c *contender, keys int) error {
 
 func (l *lab) move(c *contender, job ...string) error {
 	start := time.Now()
-	text, err := l.operate(c, append(job, "--rate", "10000000")...)
 	var report mover.MoveReport
-	if err == nil {
-		err = json.Unmarshal(text, &report)
-	}
+	err := l.operateInto(c, &report, append(job, "--rate", "10000000")...)
 	if err == nil {
 		fmt.Fprintf(l.out, "%s: %d keys, %.0f a second\n", strings.Join(job, " "), report.Moved, float64(report.Moved)/time.Since(start).Seconds())
 	}

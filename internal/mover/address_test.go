@@ -33,6 +33,7 @@ func repoint(t *testing.T, p *proxytest.Proxy, i int, to *redistest.Server) erro
 }
 
 func TestRaceASweepsScanOfANodesOldServerDropsNothing(t *testing.T) {
+	proxytest.PerKeyOnly(t, "sweep that drops entries by their marks")
 	t.Parallel()
 	for name, step := range map[string]mover.Step{"before the marks": env.SweepScanned, "after them": mover.SweepMarked} {
 		t.Run(name, func(t *testing.T) {
@@ -82,7 +83,11 @@ func TestRaceAProxyCutFromTheDirectoryIsFencedWhereANodeWas(t *testing.T) {
 			key := rig.KeyOn(0)
 			link.Cut()
 			redistest.Must(t, change(t, rig, p))
-			cut.Dial().Want("SET "+key+" lost", "-ERR")
+			if !proxytest.Grouped() {
+				cut.Dial().Want("SET "+key+" lost", "-ERR")
+			} else if cut.Dial().Do("SET", key, "kept") == "+OK\r\n" { // it has caught up from the seals
+				p.Dial().Want("GET "+key, proxytest.Bulk("kept"))
+			}
 			link.Heal()
 			cut.Dial().Await("SET "+key+" new", "+OK")
 			p.Dial().Want("GET "+key, proxytest.Bulk("new"))
@@ -128,6 +133,7 @@ func TestACopyOfANodeDoesNotLeadToTheOriginalsPool(t *testing.T) {
 }
 
 func TestRaceANodesNameComesToMeanAnotherServer(t *testing.T) {
+	proxytest.PerKeyOnly(t, "sweep that drops entries by their marks")
 	t.Parallel()
 	rig := proxytest.New(t, 2, quickSync...)
 	var meaning atomic.Pointer[redistest.Server]

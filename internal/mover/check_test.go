@@ -16,6 +16,7 @@ import (
 )
 
 func TestSweepDropsDeadEntriesOnly(t *testing.T) {
+	proxytest.PerKeyOnly(t, "sweep that drops entries by their marks")
 	t.Parallel()
 	rig := proxytest.New(t, 3)
 	p := rig.Start()
@@ -54,6 +55,7 @@ func TestTheSweepRunsOnATimer(t *testing.T) {
 }
 
 func TestAKeyWrittenDuringASweepKeepsItsEntry(t *testing.T) {
+	proxytest.PerKeyOnly(t, "sweep that drops entries by their marks")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	p, gate := rig.StartGated(mover.SweepMarked)
@@ -72,6 +74,7 @@ func TestAKeyWrittenDuringASweepKeepsItsEntry(t *testing.T) {
 }
 
 func TestCheckFindsAndFixes(t *testing.T) {
+	proxytest.PerKeyOnly(t, "orphans")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	p := rig.Start()

@@ -215,6 +215,7 @@ const (
 var (
 	ErrDirty, ErrAdopting, ErrNotEmpty = env.ErrDirty, env.ErrAdopting, membership.ErrNotEmpty
 	ErrOverrideLimit, ErrOlderProxies  = protocol.ErrOverrideLimit, regroup.ErrOlderProxies
+	ErrRegrouped                       = env.ErrRegrouped
 	Transient                          = env.Transient
 	ChangingAddress                    = protocol.ChangingAddress
 	Flush                              = protocol.Flush

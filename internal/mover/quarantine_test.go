@@ -6,6 +6,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
 // restartFromBeforeARebalance leaves 100 of 300 keys with their only copy on a node that their entries do not name.
@@ -130,6 +131,7 @@ func TestRaceTheSourceRestartsEmptyBeforeAMoveIsCommitted(t *testing.T) {
 }
 
 func TestRaceAKeyThatAnOperatorPutsBackDuringASweepKeepsItsEntry(t *testing.T) {
+	proxytest.PerKeyOnly(t, "sweep that drops entries by their marks")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	sweeper, gate := rig.StartGated(env.SweepRescanned)
@@ -156,6 +158,10 @@ func TestASourceThatDiesInMidMoveHoldsUpNoOtherAndLosesNothing(t *testing.T) {
 	c.Want("SET k v", "+OK")
 	p.Add()
 	p.Add()
+	if proxytest.Grouped() { // or its group would be the dead node's
+		c.Want("SET other v", "+OK")
+		redistest.Must(t, rig.Start().Move("other", 2))
+	}
 	moved := make(chan error)
 	go func() { moved <- p.Move("k", 1) }()
 	gate.Await()

@@ -87,6 +87,7 @@ func TestRaceABarrierWaitsForACommandInFlight(t *testing.T) {
 }
 
 func TestRaceALookUpAnsweredBeforeAMoveIsNotUsedAfterIt(t *testing.T) {
+	proxytest.PerKeyOnly(t, "look-ups")
 	t.Parallel()
 	rig := proxytest.New(t, 1)
 	rig.Options.Tuning.Patience, rig.Config.Timeout = 200*time.Millisecond, time.Minute
@@ -352,7 +353,9 @@ func TestRaceAnEjectedNodeReturnsWithOldValues(t *testing.T) {
 
 	rig.Nodes[0].Restart()
 	p.AwaitState(0, "active")
-	if left := rig.Nodes[0].Keys(); left != 0 {
+	if proxytest.Grouped() { // it is given groups, with their keys
+		redistest.Eventually(t, "its groups", func() bool { return p.Pool().Status(t.Context()).Nodes[0].Groups > 32_000 })
+	} else if left := rig.Nodes[0].Keys(); left != 0 {
 		t.Errorf("it came back with %d keys", left)
 	}
 	c.Want("MGET "+rewritten+" "+untouched, "*2\r\n$3\r\nnew\r\n$-1")
@@ -364,6 +367,7 @@ func TestRaceAnEjectedNodeReturnsWithOldValues(t *testing.T) {
 }
 
 func TestRaceASweepDoesNotTakeALaterAcknowledgementForItsOwn(t *testing.T) {
+	proxytest.PerKeyOnly(t, "sweep that drops entries by their marks")
 	t.Parallel()
 	rig := proxytest.New(t, 3)
 	rig.Config.Timeout = time.Minute

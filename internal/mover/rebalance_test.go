@@ -192,6 +192,7 @@ func TestTheNodesRememberTheTopologyWhenAllElseIsLost(t *testing.T) {
 }
 
 func TestANodeThatDiesInMidRebalanceIsReported(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	p, gate := rig.StartGated(mover.Deleted)
@@ -244,7 +245,9 @@ func TestANodeThatIsGoneIsDroppedOnlyByForce(t *testing.T) {
 	must(p.Drain(0, mover.MoveOptions{Force: true}))
 	c.Want("GET "+lost, "$-1")
 	c.Want("SET "+lost+" anew", "+OK")
-	if report := must(p.Sweep()); report.Dropped < 3 || p.Pool().Status(t.Context()).Entries != rig.Nodes[1].Keys() {
+	if proxytest.Grouped() {
+		wantSound(t, p)
+	} else if report := must(p.Sweep()); report.Dropped < 3 || p.Pool().Status(t.Context()).Entries != rig.Nodes[1].Keys() {
 		t.Errorf("the sweep left entries of the dropped node: %+v", report)
 	}
 }
@@ -257,6 +260,7 @@ func TestMovesWorkWithADirectoryOnCluster(t *testing.T) {
 	other.Fill(0, 3000)
 	must(p.Drain(0, mover.MoveOptions{}))
 	other.Verify(0, 3000)
+	redistest.Must(t, p.Move("key:1", 1)) // a grouped pool has nothing to sweep but overrides
 	other.Dial().Want("DEL key:1", ":1")
 	if report := must(p.Sweep()); report.Dropped != 1 {
 		t.Errorf("%+v", report)
@@ -278,6 +282,9 @@ func TestASentinelFailoverInMidMoveLosesNothing(t *testing.T) {
 		t.Fatal("the drain did not notice")
 	}
 	p.Dial().Await("SET after failover", "+OK")
+	if proxytest.Grouped() { // the groups of the move wait for the scan, which can take a busy machine longer than the timeout
+		p.AwaitReady()
+	}
 	p.Verify(0, 3000)
 	p.AwaitState(0, "draining")
 	must(p.Drain(0, mover.MoveOptions{}))

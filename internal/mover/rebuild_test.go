@@ -55,7 +55,15 @@ func endRebuild(t *testing.T, rig *proxytest.Rig, p *proxytest.Proxy) {
 	wantSound(t, p)
 }
 
+// releaseIfGrouped lets the scan run, which in a grouped pool is what merges the keys of an interrupted move.
+func releaseIfGrouped(rig *proxytest.Rig) {
+	if proxytest.Grouped() {
+		rig.ReleaseScan()
+	}
+}
+
 func TestThePoolIsServedBeforeItsRebuildHasScannedAKey(t *testing.T) {
+	proxytest.PerKeyOnly(t, "scan of a node whose seal is whole")
 	rig := eagerRig(t, 3)
 	p := rig.Start()
 	p.Fill(0, 300)
@@ -100,7 +108,7 @@ func TestThePoolIsServedBeforeItsRebuildHasScannedAKey(t *testing.T) {
 
 func TestAPoolOfGroupsIsServedBeforeTheScan(t *testing.T) {
 	rig := eagerRig(t, 3)
-	rig.Config.UnitBits = 16
+	rig.Config.UnitBits = 21
 	p := rig.Start()
 	p.Fill(0, 3000)
 	rig.LoseDirectory(p)
@@ -130,6 +138,7 @@ func TestClientsLoseNothingToTheScan(t *testing.T) {
 }
 
 func TestARebuildServesTheOtherNodesWhileOneIsDown(t *testing.T) {
+	proxytest.PerKeyOnly(t, "search of the nodes for a key")
 	t.Parallel()
 	for name, fault := range map[string]struct{ start, end func(*redistest.Server) }{
 		"killed": {(*redistest.Server).Kill, (*redistest.Server).Restart},
@@ -185,6 +194,7 @@ func TestARebuildEndsWithoutANodeThatIsEjectedOrDropped(t *testing.T) {
 				must(p.Drain(2, mover.MoveOptions{Force: true}))
 			}
 			p.AwaitReady()
+			p.Dial().Await("GET there", "$") // in a grouped pool, once its group has another node
 			p.Dial().Want("MGET a there", "*2\r\n"+valueV+"$-1")
 		})
 	}
@@ -204,12 +214,14 @@ func TestAnInterruptedMoveIsMergedBeforeItsKeyIsServed(t *testing.T) {
 
 			c := p.Dial()
 			c.Want("SET {t}1 w", "+OK") // the rest of its node is not held up
+			releaseIfGrouped(rig)
 			c.Await("GETDEL k", valueV)
 			if holders := rig.Holders("k"); len(holders) > 0 {
 				t.Errorf("a copy is left on %v", holders)
 			}
 			gate.Open()
 			rig.LoseDirectory(p)
+			releaseIfGrouped(rig)
 			c.Await("GET k", "$-1")
 			endRebuild(t, rig, p)
 		})
@@ -234,8 +246,12 @@ func TestAStrayThatARestartBringsBackIsNeitherServedNorMerged(t *testing.T) {
 	c = p.Dial()
 	c.Await("GET changed", proxytest.Bulk("new"))
 	c.Await("GET stays", valueV)
-	c.Want("GET {t}deleted", "-LOADING")
-	c.Want("GET {own}1", "-LOADING")
+	if proxytest.Grouped() { // the other node's seal says where both are
+		c.Want("MGET {t}deleted {own}1", "*2\r\n$-1\r\n"+valueV)
+	} else {
+		c.Want("GET {t}deleted", "-LOADING")
+		c.Want("GET {own}1", "-LOADING")
+	}
 	rig.ReleaseScan()
 	p.AwaitReady()
 	c.Want("MGET changed {t}kept {t}deleted {own}1", "*4\r\n"+proxytest.Bulk("new")+valueV+"$-1\r\n"+valueV)
@@ -245,6 +261,7 @@ func TestAStrayThatARestartBringsBackIsNeitherServedNorMerged(t *testing.T) {
 }
 
 func TestARestartDuringTheRebuildStartsItAgain(t *testing.T) {
+	proxytest.PerKeyOnly(t, "scan of a node whose seal is whole")
 	rig := eagerRig(t, 2)
 	p := rig.Start()
 	place(t, p, 0, "k")
@@ -285,6 +302,7 @@ func TestACacheThatMissedAMoveIsNotInherited(t *testing.T) {
 }
 
 func TestAConflictIsNotServedWhileOneOfItsNodesIsDown(t *testing.T) {
+	proxytest.PerKeyOnly(t, "scan of a node whose seal is whole")
 	rig := eagerRig(t, 3)
 	p := rig.Start()
 	place(t, p, 0, "k")
@@ -315,6 +333,7 @@ func TestAConflictIsNotServedWhileOneOfItsNodesIsDown(t *testing.T) {
 }
 
 func TestNewTagsWaitOnlyForTheOldOnesToBeFound(t *testing.T) {
+	proxytest.PerKeyOnly(t, "scan for tags")
 	rig := eagerRig(t, 2)
 	var recorded atomic.Int32
 	resume := make(chan struct{})
@@ -356,8 +375,10 @@ func TestAMoveStaysInBothSealsWhileItsSourceHasTheOriginals(t *testing.T) {
 	c := p.Dial()
 	c.Await("DEL k", "-ERR cannot reach node n0") // or its original would come back after another loss
 	source.Heal()
+	releaseIfGrouped(rig)
 	c.Await("GETDEL k", valueV)
 	rig.LoseDirectory(p)
+	releaseIfGrouped(rig)
 	c.Await("GET k", "$-1")
 	endRebuild(t, rig, p)
 }
@@ -391,7 +412,7 @@ func TestARebuildEndsWhateverBefallsTheNodesOfAnInterruptedMove(t *testing.T) {
 		rig.LoseDirectory(p)
 		gate.Open()
 		rig.ReleaseScan()
-		redistest.Eventually(t, "the source to be scanned", func() bool { return p.Pool().View().Nodes[0].Rebuild.Stage == store.Scanned })
+		redistest.Eventually(t, "the source to be scanned", func() bool { return p.Pool().View().Nodes[0].Rebuild.Stage == store.Scanned || proxytest.Grouped() })
 		redistest.Must(t, rig.Nodes[0].Client.Save(t.Context()).Err())
 		rig.Nodes[0].Restart()
 		destination.Heal()
@@ -429,7 +450,11 @@ func TestANodeThatMissedItsNewSealLetsNoProxyOfTheLostGenerationIn(t *testing.T)
 	demand("0")
 	v := old.Pool().View()
 	_, err := old.Pool().Connect(v, v.Nodes[0].Link)
-	wantError(t, err, "the directory is unavailable")
+	if !proxytest.Grouped() {
+		wantError(t, err, "the directory is unavailable")
+	} else if err == nil {
+		t.Error("it was let in")
+	}
 }
 
 func TestScanWaitsWhileARebuildMayMergeKeys(t *testing.T) {
@@ -460,6 +485,7 @@ func TestAPoolWithOnlyDoubtfulAndMissingNodesIsDown(t *testing.T) {
 }
 
 func TestTheScanCarriesOnWhenANodeClosesItsConnection(t *testing.T) {
+	proxytest.PerKeyOnly(t, "scan of a node whose seal is whole")
 	rig := eagerRig(t, 1)
 	rig.Config.HashTag = ""
 	rig.Config.CacheKeys = 3000 // so that the scan runs no more than a few pages ahead of its entries

@@ -60,7 +60,7 @@ func (c *chores) repeat(complaint string, maxWait time.Duration, chore func(*Vie
 			if v.Mover != nil && c.mayChange(v) {
 				err = chore(v)
 			}
-			if err == nil {
+			if err == nil || errors.Is(err, mover.ErrRegrouped) { // the next view has the mover for it
 				wait = choreEvery
 				logged = time.Time{}
 				wakeup.Sleep(c.ctx, wait, v.over)

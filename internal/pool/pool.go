@@ -9,7 +9,6 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/cluster"
@@ -38,8 +37,6 @@ type Pool struct {
 	tracker  *tracker  // reads the directory's log, and makes the next View
 	vetter   *vetter   // asks the nodes whether the directory is to be believed
 	resolver *resolver // looks up and claims entries
-
-	looseTags atomic.Bool // a script has declared a key with braces that are not the pool's hash tag
 }
 
 // New returns a pool that is not yet running.

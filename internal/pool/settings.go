@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -44,6 +45,8 @@ type settings struct {
 	tuning    mover.Tuning
 	directory directoryClient // nil on a ring
 	dialer    node.Dialer
+
+	looseTags atomic.Bool // a script has declared a key with braces that are not the pool's hash tag
 
 	ctx     context.Context
 	cancel  context.CancelFunc

@@ -273,7 +273,7 @@ func (t *tracker) nextLayout(old *View, r reading) *Layout {
 		t.retireMover(old, r.store)
 		l.Mover = mover.New(r.store, mover.Options{
 			Name: t.name, Naming: t.Naming, Cut: cut, Dialer: t.dialer, Bytes: t.Config.BalanceBytes, Logger: t.Log, Tuning: t.tuning,
-			CacheKeys: t.Config.CacheKeys, MaxOverrides: t.Config.MaxOverrides,
+			CacheKeys: t.Config.CacheKeys, MaxOverrides: t.Config.MaxOverrides, LooseTags: &t.looseTags,
 			Counters: &t.moverCounters, Reporter: &progress{settings: t.settings}, Identity: t.identity, Former: t.former,
 		})
 	}

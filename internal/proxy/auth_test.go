@@ -174,6 +174,7 @@ func exercise(t *testing.T, rig *proxytest.Rig) {
 	blocked.Expect("*2")
 
 	c.Want("SET gone v", "+OK")
+	redistest.Must(t, p.Move("gone", (drained+1)%3)) // a grouped pool has nothing to sweep but overrides
 	c.Want("DEL gone", ":1")
 	if report, err := p.Sweep(); err != nil || report.Dropped == 0 {
 		t.Fatal(report, err)

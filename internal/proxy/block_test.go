@@ -38,7 +38,9 @@ func TestRaceABlockedCommandNeitherStallsAMoveNorIsLostByIt(t *testing.T) {
 			operator.Add()
 			drained := operator.StartDrain(0)
 			gate.Await()
-			awaitBlocked(t, rig, 0)
+			if !proxytest.Grouped() { // or the key's group may go in a later batch
+				awaitBlocked(t, rig, 0)
+			}
 			producer.SendRaw(c.wake + "\r\n") // it may well get there before the worker is back
 			gate.Open()
 			if err := drained(); err != nil {

@@ -94,7 +94,9 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 
 	// The first move fences the proxy, and forgets it. So nobody waits for it in the second, whose source the first left alone.
 	redistest.Must(t, mover.Move("first", 1))
-	c.Await("GET second", "-ERR cannot reach node n2: the directory is unavailable")
+	if !proxytest.Grouped() { // or it catches up from the seals
+		c.Await("GET second", "-ERR cannot reach node n2: the directory is unavailable")
+	}
 	redistest.Must(t, mover.Move("second", 1))
 	mover.Dial().Want("SET second new", "+OK")
 
@@ -104,7 +106,10 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 		n := cutOff.Pool().View().Nodes[2]
 		return n.Link.RunID() != "" && n.Link.RunID() != n.RunID
 	})
-	if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
+	if proxytest.Grouped() {
+		c.Await("GET second", "$")
+		c.Want("GET second", proxytest.Bulk("new"))
+	} else if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
 		t.Error("it was let in")
 	}
 	link.Heal()
@@ -127,7 +132,13 @@ func TestPingAgreesWithReadiness(t *testing.T) {
 	rig.Directory.Kill()
 	awaitState(t, used, pool.Degraded, "the directory is unavailable")
 	c.Want("PING", "+PONG")
-	for _, p := range []*proxytest.Proxy{unused, rig.Launch()} { // neither knows where any key is
+	for _, p := range []*proxytest.Proxy{unused, rig.Launch()} {
+		if proxytest.Grouped() {
+			awaitState(t, p, pool.Degraded, "the directory is unavailable")
+			p.Dial().Want("PING", "+PONG")
+			continue
+		}
+		// Neither knows where any key is.
 		awaitState(t, p, pool.Down, "the directory is unavailable")
 		p.Dial().Want("PING", "-ERR the directory is unavailable")
 	}

@@ -24,13 +24,15 @@ func TestADeadNodeFailsOnlyItsOwnKeys(t *testing.T) {
 	c.Await("GET "+lost, "-ERR cannot reach node n0")
 	c.Want("MSET "+kept+" changed "+lost+" changed", "-ERR cannot reach node n0")
 	c.Want("GET "+kept, proxytest.Bulk(kept))
-	p.Fill(30, 330)
+	if !proxytest.Grouped() { // or some of the new keys are the dead node's
+		p.Fill(30, 330)
+	}
 
 	rig.Nodes[0].Restart()
 	p.AwaitState(0, "active")
 	c.Await("GET "+lost, proxytest.Bulk(lost))
 	p.Fill(330, 1330)
-	if counts := rig.Counts(); counts[0] < 400 {
+	if counts := rig.Counts(); counts[0] < 400 && !proxytest.Grouped() {
 		t.Errorf("the node did not catch up: %v", counts)
 	}
 }
@@ -104,6 +106,7 @@ func TestCloseFinishesWhatIsInFlight(t *testing.T) {
 }
 
 func TestCachedKeysOutliveTheDirectory(t *testing.T) {
+	proxytest.PerKeyOnly(t, "cache")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	rig.Options.Threads = 1

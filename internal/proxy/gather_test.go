@@ -50,6 +50,7 @@ func TestTheSmallerKeyGoesToTheLargerAndBothToATag(t *testing.T) {
 }
 
 func TestNewKeysAreClaimedBesideTheOthersWithoutAMove(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	rig := proxytest.New(t, 4)
 	rig.Config.NoGather = true
@@ -74,7 +75,7 @@ func TestWhatCannotBeGatheredSaysWhy(t *testing.T) {
 	}{
 		"different hash tags": {"{a}", "{b}", func(*proxytest.Rig) {}},
 		"gather is off":       {"a", "b", func(r *proxytest.Rig) { r.Config.NoGather = true }},
-		"unit_bits":           {"a", "b", func(r *proxytest.Rig) { r.Config.UnitBits = 20 }},
+		"unit_bits":           {"a", "b", func(r *proxytest.Rig) { r.Config.UnitBits = 24 }},
 		"gather_max_bytes":    {"a", "b", func(r *proxytest.Rig) { r.Config.GatherMaxBytes = 10 }},
 	} {
 		rig := proxytest.New(t, 2)

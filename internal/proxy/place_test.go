@@ -11,6 +11,7 @@ import (
 )
 
 func TestADeepPipelineAsksForEachAbsentKeyAboutOnce(t *testing.T) {
+	proxytest.PerKeyOnly(t, "look-ups")
 	t.Parallel()
 	const keys, depth = 10_000, 1000
 	p := proxytest.New(t, 2).Start()
@@ -29,6 +30,7 @@ func TestADeepPipelineAsksForEachAbsentKeyAboutOnce(t *testing.T) {
 }
 
 func TestNodesStayLevel(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	rig := proxytest.New(t, 8)
 	p := rig.Start()
@@ -40,6 +42,7 @@ func TestNodesStayLevel(t *testing.T) {
 }
 
 func TestNodesFillByWeight(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	rig.Config.Servers[1].Weight = 3
@@ -50,6 +53,7 @@ func TestNodesFillByWeight(t *testing.T) {
 }
 
 func TestBalanceBytesSetsSmallKeysAgainstALargeOne(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	rig := proxytest.New(t, 2)
 	rig.Config.BalanceBytes = true
@@ -89,6 +93,7 @@ func TestReadsOfAbsentKeysLeaveNoEntry(t *testing.T) {
 }
 
 func TestACacheTooSmallOnlyCostsLookUps(t *testing.T) {
+	proxytest.PerKeyOnly(t, "cache")
 	t.Parallel()
 	rig := proxytest.New(t, 3)
 	rig.Config.CacheKeys = 100
@@ -106,6 +111,7 @@ func TestACacheTooSmallOnlyCostsLookUps(t *testing.T) {
 }
 
 func TestAColdProxySoonStopsAskingTheDirectory(t *testing.T) {
+	proxytest.PerKeyOnly(t, "cache")
 	t.Parallel()
 	rig := proxytest.New(t, 3)
 	rig.Start().Fill(0, 20_000)

@@ -27,6 +27,7 @@ func replicaOf(addr string) string {
 }
 
 func TestNewKeysAvoidANodeThatRefusesWrites(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	for _, fault := range []struct{ name, begin, end, cause string }{
 		{"full", "CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0", "OOM"},
@@ -78,6 +79,7 @@ func TestNewKeysAvoidANodeThatRefusesWrites(t *testing.T) {
 }
 
 func TestAnEntryStaysWhileASilentProxyCannotBeFenced(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	r := proxytest.New(t, 2)
 	r.Options.Tuning.Patience = 300 * time.Millisecond
@@ -114,6 +116,7 @@ func TestAPoolOfFullNodesAnswersAsOneRedis(t *testing.T) {
 }
 
 func TestANearlyFullNodeTakesNoNewKeys(t *testing.T) {
+	proxytest.PerKeyOnly(t, "choice of node for a new key")
 	t.Parallel()
 	r := proxytest.New(t, 2)
 	p := r.Start()

@@ -32,6 +32,9 @@ func (s *Server) Prepare(cfg config.Pool) (_ *Reload, err error) {
 	if err == nil && len(r.pool.View().Nodes) == 0 { // the old pool at least has its cache
 		err = r.pool.Problem()
 	}
+	if err == nil && r.pool.Offline(r.pool.View()) && s.Pool().Sync() == nil { // so the fault is the new config's
+		err = r.pool.Problem()
+	}
 	if err == nil {
 		err = r.pool.CanSucceed(s.Pool())
 	}

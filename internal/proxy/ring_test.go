@@ -89,7 +89,11 @@ func TestRaceAKeyNotYetRecordedIsFoundOnTheRing(t *testing.T) {
 	if report.Counts[mover.OffRing] != 1 || report.Counts[mover.Bystander] == 0 || report.Recorded < 6099 {
 		t.Errorf("%+v", report)
 	}
-	ring.Verify(1, written) // so no key has moved
+	if proxytest.Grouped() { // a ring would not follow the first move
+		ring.Dial().Await("GET key:1", "-ERR cannot reach node")
+	} else {
+		ring.Verify(1, written) // so no key has moved
+	}
 	other.Verify(1, written)
 	for i, n := range rig.Counts() {
 		if n < before[i] {
@@ -97,7 +101,7 @@ func TestRaceAKeyNotYetRecordedIsFoundOnTheRing(t *testing.T) {
 		}
 	}
 	other.Fill(written, 20_000)
-	if counts := rig.Counts(); slices.Max(counts)-slices.Min(counts) > 100 {
+	if counts := rig.Counts(); slices.Max(counts)-slices.Min(counts) > 100 && !proxytest.Grouped() {
 		t.Errorf("new keys are not placed by load: %v", counts)
 	}
 
@@ -184,7 +188,10 @@ func TestAWriteAbandonedByAReloadCannotLandOnANewerOne(t *testing.T) {
 	c.Await("GET k", proxytest.Bulk("newer"))
 
 	rig.Directory.Kill()
-	if _, err := p.Prepare(rig.Config); err == nil {
+	if proxytest.Grouped() {
+		redistest.Must(t, p.Reload())
+		c.Await("GET k", proxytest.Bulk("newer"))
+	} else if _, err := p.Prepare(rig.Config); err == nil {
 		t.Error("a reload would trade the cache for a directory that is down")
 	}
 }

@@ -153,6 +153,7 @@ func TestAddingANodeByItsMasterName(t *testing.T) {
 	}
 	p.AwaitState(1, "active")
 	p.Fill(0, 100)
+	redistest.Must(t, p.Move("key:0", 1))
 	key := group.Master().Client.RandomKey(t.Context()).Val()
 	c := p.Dial()
 	c.Want("GET "+key, proxytest.Bulk(key))

@@ -223,7 +223,9 @@ func TestTheLossOfAnyOneOfTheDirectorysKeysHidesNothing(t *testing.T) {
 			rig := newRig(t, 2)
 			p := rig.Start()
 			p.Fill(0, 300)
-			if part == "bucket" {
+			if part == "bucket" && proxytest.Grouped() {
+				part = "groups"
+			} else if part == "bucket" {
 				part = p.Pool().View().Generation + ":2"
 			}
 			if rig.Directory.Client.Del(t.Context(), "ideaproxy:{alpha}:"+part).Val() != 1 {
@@ -392,6 +394,12 @@ func TestALostSealIsWrittenAgainWithoutARebuild(t *testing.T) {
 	rig.Nodes[0].Client.Set(t.Context(), "written-meanwhile", "v", 0)
 	rig.Nodes[0].Client.FunctionFlush(t.Context())
 	redistest.Eventually(t, "the seal", func() bool { return readSeal(t, rig.Nodes[0]).Owner != nil })
+	if proxytest.Grouped() { // where a key on the wrong node is a stray, and not an orphan
+		p.Must(func(m *mover.Mover) error {
+			_, err := m.Restore(t.Context(), mover.RestoreOptions{}, proxytest.Quiet)
+			return err
+		})
+	}
 	p.Dial().Want("GET written-meanwhile", proxytest.Bulk("v"))
 	if p.Pool().View().Generation != generation {
 		t.Error("it was rebuilt")
@@ -499,7 +507,7 @@ func TestVersion1IsReadAndALaterOneRefused(t *testing.T) {
 	if s := readSeal(t, server); s.Owner != nil {
 		t.Errorf("a damaged owner reads as %+v", s.Owner)
 	}
-	store1("owner", `{"version":2,"owner":[]}`)
+	store1("owner", `{"version":3,"owner":[]}`)
 	if _, err := seal.Read(c); !errors.Is(err, seal.ErrNewer) {
 		t.Errorf("got %v", err)
 	}

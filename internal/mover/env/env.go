@@ -5,6 +5,7 @@ package env
 import (
 	"context"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -31,6 +32,7 @@ type Options struct {
 	Bytes        bool     // balance bytes rather than keys
 	CacheKeys    int      // bounds the memory of a rebuild or an adoption
 	Logger       *slog.Logger
+	LooseTags    *atomic.Bool // set once a script has declared a key with braces that are not the pool's hash tag
 	Counters     *report.Counters
 	Reporter     report.Reporter
 	Tuning

@@ -235,7 +235,7 @@ func MoveKey(ctx context.Context, m *protocol.Manager, key, name string, consent
 	b := protocol.Batch{From: from, To: to, Units: units, Pin: true, Evict: consent.Evict, Lend: true}
 	var index *groupindex.Index
 	switch {
-	case from.ID == to.ID:
+	case from.ID == to.ID && !m.Grouped():
 	case !plain:
 		index, err = groupindex.OfUnits(m, c, id)
 		defer index.Close()
@@ -247,13 +247,16 @@ func MoveKey(ctx context.Context, m *protocol.Manager, key, name string, consent
 		}
 		b.List = index.List
 		m.Reached(env.Listed)
-	case !consent.SplitTags:
+	case !consent.SplitTags && from.ID != to.ID:
 		if err := (&keyspace.TagCounter{Naming: m.Naming, Conn: c}).RefuseSplit(units); err != nil {
 			return env.NodeError(from, err)
 		}
 	}
 	if err := keyspace.ReadSizes(c, units); err != nil {
 		return env.NodeError(from, err)
+	}
+	if m.Grouped() && units[0].Bytes == 0 && !m.Mirror.Copy().Table.Overridden(id) { // every key has a place, so the entry does not tell
+		return fmt.Errorf("the pool has no key %s", printable.Key(key))
 	}
 	if err := m.HoldReady(ctx, func(s *protocol.Session) error { return moveAndPin(s, b) }); err != nil || index == nil {
 		return err

@@ -19,18 +19,20 @@ const groupSlack = 100
 // groupUnload is the unloading of one node of a grouped pool, from one scan.
 type groupUnload struct {
 	*job
-	from   store.Node
-	conn   *node.Conn
-	index  *groupindex.Index
-	listed []store.Unit // the groups that the scan found keys of, sorted
-	queue  []keyspace.Unit
-	queued int // keys
+	from    store.Node
+	conn    *node.Conn
+	index   *groupindex.Index
+	listed  []store.Unit // the groups that the scan found keys of, sorted
+	largest int64        // the bytes over which a rebalance leaves a group
+	tags    *keyspace.TagCounter
+	queue   []keyspace.Unit
+	queued  int // keys
 }
 
 // unloadGroups sends whole groups for as long as they fit, and makes up the rest with single keys. So
 // overrides are needed for less than a group a node. Empty groups go too, since they decide where new keys land.
 func (j *job) unloadGroups(from store.Node) error {
-	counts, err := j.countGroups()
+	counts, err := j.countGroups(from)
 	if err != nil {
 		return err
 	}
@@ -38,10 +40,13 @@ func (j *job) unloadGroups(from store.Node) error {
 		return nil
 	}
 	u := &groupUnload{job: j, from: from}
+	usual := j.plan.share(from.Name).bytes / max(counts.share(from.Name).Load, 1)
+	u.largest = max(j.MaxBytes, 4*usual)
 	if u.conn, err = j.m.Dial(j.ctx, from); err != nil {
 		return err
 	}
 	defer u.conn.Close()
+	u.tags = &keyspace.TagCounter{Naming: j.m.Naming, Conn: u.conn}
 	if u.index, err = groupindex.New(j.m, u.conn); err != nil {
 		return env.NodeError(from, err)
 	}
@@ -64,14 +69,15 @@ func (j *job) quota(from store.Node) int64 {
 	return quota
 }
 
-// countGroups returns a plan whose loads are the nodes' numbers of groups.
-func (j *job) countGroups() (*plan, error) {
+// countGroups returns a plan whose loads are the numbers of groups, of one node and of those that can take its groups.
+func (j *job) countGroups(from store.Node) (*plan, error) {
 	table, _, err := j.m.ReadTable(j.ctx)
 	if err != nil {
 		return nil, err
 	}
 	counts := table.GroupCounts()
 	p := &plan{shares: slices.Clone(j.plan.shares), draining: j.plan.draining}
+	p.shares = slices.DeleteFunc(p.shares, func(s Share) bool { return s.full && s.Name != from.Name })
 	for i := range p.shares {
 		p.shares[i].Load = int64(counts[p.shares[i].node.ID])
 	}
@@ -113,7 +119,7 @@ func (u *groupUnload) sendWhole() error {
 
 // sendEmpty levels the nodes' numbers of groups, with those that the scan found no key of.
 func (u *groupUnload) sendEmpty() error {
-	counts, err := u.countGroups()
+	counts, err := u.countGroups(u.from)
 	if err != nil || counts.isLevel() {
 		return err
 	}
@@ -130,15 +136,17 @@ func (u *groupUnload) sendEmpty() error {
 		}
 		count := min(int(quota), len(empty), protocol.MaxBatchUnits)
 		b := protocol.Batch{From: u.from, Units: empty[:count], List: u.index.List}
-		if err := u.moveBatch(b, u.plan.share(to.Name)); errors.Is(err, protocol.ErrNoWrites) {
-			to.full = true
-			continue
-		} else if err != nil {
+		switch err := u.moveBatch(b, u.plan.share(to.Name)); {
+		case errors.Is(err, protocol.ErrNoWrites):
+			u.plan.share(to.Name).full = true
+		case err != nil:
+			return err
+		default:
+			empty = empty[count:]
+		}
+		if counts, err = u.countGroups(u.from); err != nil {
 			return err
 		}
-		empty = empty[count:]
-		to.Load += int64(count)
-		counts.share(u.from.Name).Load -= int64(count)
 	}
 	return nil
 }
@@ -190,6 +198,12 @@ func (u *groupUnload) flush() error {
 	}
 	var plain, others []keyspace.Unit
 	for _, unit := range units {
+		if group.IsGroup(unit.ID) && !u.plan.isDrain() && (unit.Bytes > u.largest || unit.Largest > u.MaxBytes) {
+			continue // its smaller keys may go singly
+		}
+		if err := u.refuseSplit(unit); err != nil {
+			return env.NodeError(u.from, err)
+		}
 		if _, alone := u.m.UnitOf(unit.Keys[0]); alone && !group.IsGroup(unit.ID) {
 			plain = append(plain, unit)
 		} else {
@@ -200,4 +214,19 @@ func (u *groupUnload) flush() error {
 		return err
 	}
 	return u.send(protocol.Batch{From: u.from, List: u.index.List}, others)
+}
+
+// refuseSplit fails if the unit has a key that scripts may need beside others with the same text in braces. Groups part
+// such keys from the start, so that is taken to be so only of a key that was gathered, or once a script has declared one.
+func (u *groupUnload) refuseSplit(unit keyspace.Unit) error {
+	gathered := u.m.Mirror.Copy().Table.Entry(unit.ID).Pinned && (u.plan.isDrain() || u.Pinned)
+	if u.SplitTags || !gathered && !u.m.LooseTags.Load() {
+		return nil
+	}
+	for i := range unit.Keys {
+		if err := u.tags.RefuseSplit([]keyspace.Unit{{Keys: unit.Keys[i : i+1]}}); err != nil {
+			return err
+		}
+	}
+	return nil
 }

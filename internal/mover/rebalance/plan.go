@@ -36,7 +36,8 @@ type plan struct {
 func (p *plan) isDrain() bool { return p.draining != "" }
 
 // setTargets divides the load by weight. What rounding leaves over goes to
-// the nodes that already hold it, which saves a move each.
+// the nodes that already hold it, which saves a move each. Those with
+// the least to spare come first, so that one which is done stays done when the nodes are measured again.
 func setTargets(shares []Share) {
 	var total, weights int64
 	for _, s := range shares {
@@ -58,7 +59,12 @@ func setTargets(shares []Share) {
 			takers = append(takers, s)
 		}
 	}
-	slices.SortStableFunc(takers, func(a, b *Share) int { return cmp.Compare(b.excess(), a.excess()) })
+	slices.SortStableFunc(takers, func(a, b *Share) int {
+		if a.excess() > 0 && b.excess() > 0 {
+			return cmp.Compare(a.excess(), b.excess())
+		}
+		return cmp.Compare(b.excess(), a.excess())
+	})
 	for _, s := range takers[:left] {
 		s.Target++
 	}

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/mover/groupindex"
 	"github.com/ideaproxy/ideaproxy/internal/mover/keyspace"
@@ -210,7 +211,7 @@ func (j *job) mayLeave(from store.Node, u keyspace.Unit) bool {
 		return true
 	case u.Entry.Pinned && !j.Pinned:
 		j.result.Pinned++
-	case u.Bytes > j.MaxBytes:
+	case u.Bytes > j.MaxBytes && (!j.m.Grouped() || !group.IsGroup(u.ID)): // a group has been judged by the others' size
 		j.result.Add(report.Finding{Kind: report.Skipped, Key: u.Keys[0], Node: from.Name, Bytes: u.Bytes})
 	default:
 		return true

@@ -31,6 +31,7 @@ type ballot struct {
 	node  uint32
 	split bool // its keys are on several nodes
 	rank  uint64
+	lead  int // in a move, how many more of its keys the source has than the destination
 }
 
 func (f *filler) runOnGroups() error {
@@ -41,7 +42,6 @@ func (f *filler) runOnGroups() error {
 	}
 	g := &groupScan{filler: f, doubtful: state.Nodes.AtStage(store.Doubtful), ballots: map[store.Unit]ballot{}}
 	f.keys = countKeys(f.ctx, f.m.Env, state.Nodes)
-	f.paced = len(g.doubtful) < len(state.Nodes.Live()) || len(g.doubtful) == 1 // else the whole pool is waiting
 	if err := f.hold(g.begin); err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func (f *filler) runOnGroups() error {
 		}
 	}
 	return f.hold(func(s *protocol.Session) error {
-		if !isComplete(s.Nodes(), g.doubtful) {
+		if !isComplete(s.Nodes(), g.doubtful) || !g.mergedFor(s.Table()) {
 			return nil
 		}
 		if err := unmarkMerged(s); err != nil {
@@ -73,6 +73,7 @@ func (g *groupScan) begin(s *protocol.Session) error {
 	if !g.table.HasUnplaced(s.Nodes()) && !g.table.Has(store.Unmerged) {
 		return nil
 	}
+	g.paced = false // commands are waiting
 	var ids []uint32
 	for _, n := range g.doubtful {
 		ids = append(ids, n.ID)
@@ -110,7 +111,8 @@ func (g *groupScan) isOpen(e store.Entry) bool {
 func (g *groupScan) vote(n store.Node, keys []string) error {
 	g.scanned += int64(len(keys))
 	for i, name := range g.m.UnitsOf(keys) {
-		if e := g.table.Entry(name); !g.isOpen(e) {
+		e := g.table.Entry(name)
+		if !g.isOpen(e) {
 			g.misplaced = g.misplaced || e.Node != n.ID
 			continue
 		}
@@ -120,6 +122,11 @@ func (g *groupScan) vote(n store.Node, keys []string) error {
 		b.split = b.split || met && b.node != n.ID
 		if !met || rank < b.rank {
 			b.node, b.rank = n.ID, rank
+		}
+		if uint64(n.ID) == e.Arg {
+			b.lead++
+		} else {
+			b.lead--
 		}
 		g.ballots[u] = b
 	}
@@ -147,6 +154,9 @@ func (g *groupScan) decide(s *protocol.Session) error {
 				e.Mark = store.Unmerged
 			}
 			changes = append(changes, group.Change{Unit: u, Entry: e})
+		} else if source := uint32(e.Arg); e.Mark == store.Unmerged && b.lead > 0 && g.live[source] && source != e.Node {
+			e.Node = source // the copy had not ended, and the destination may have no room for the rest
+			changes = append(changes, group.Change{Unit: u, Entry: e})
 		}
 		g.misplaced = g.misplaced || b.split || e.Node != b.node
 	}
@@ -169,6 +179,16 @@ func (g *groupScan) merge(n store.Node, keys []string) error {
 		return nil
 	}
 	return g.hold(func(s *protocol.Session) error { return merger{g.m, s}.mergeFrom(n, keys) })
+}
+
+// mergedFor reports whether the keys were brought to the nodes that a table names. Another proxy's scan may have picked others.
+func (g *groupScan) mergedFor(table *group.Table) bool {
+	for u, e := range table.Listed() {
+		if e.Mark == store.Unmerged && e.Node != g.table.Entry(u).Node {
+			return false
+		}
+	}
+	return true
 }
 
 // unmarkMerged serves the units whose keys have been brought together. An override that only a move had made is dropped.

@@ -36,6 +36,6 @@ func (p *Proxy) AwaitServing() {
 	t.Helper()
 	redistest.Eventually(t, "the proxy to serve", func() bool {
 		v := p.Pool().View()
-		return v.Ready && v.Generation == p.rig.Directory.Client.HGet(t.Context(), metaKey, "generation").Val()
+		return v.Ready && !v.Detached() && v.Generation == p.rig.Directory.Client.HGet(t.Context(), metaKey, "generation").Val()
 	})
 }
