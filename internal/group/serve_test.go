@@ -229,31 +229,6 @@ func TestConnectionsThatOutliveAGenerationStillKeepAnotherDirectoryOff(t *testin
 	p.Verify(0, 100)
 }
 
-func TestAProxyThatTheDirectoryNeverSawIsFencedAndCatchesUpFromTheSeals(t *testing.T) {
-	t.Parallel()
-	rig := proxytest.NewGrouped(t, 3)
-	relay := redistest.NewRelay(t, rig.Directory.Addr)
-	rig.Config.Directory = "redis://" + relay.Addr
-	first := rig.Start()
-	first.Fill(0, 100)
-	relay.Cut()
-	stranger := rig.Launch()
-	stranger.Verify(0, 100)
-	rig.Config.Directory = rig.Directory.URL()
-	operator := rig.Start()
-	to := (holder(t, rig, "key:1") + 1) % 3
-	first.Close()
-	redistest.Must(t, operator.Move("key:1", to))
-	redistest.Eventually(t, "the stranger to write", func() bool { return stranger.Client.Set(t.Context(), "key:1", "new", 0).Err() == nil })
-	if got := rig.Nodes[holder(t, rig, "key:1")].Client.Get(t.Context(), "key:1").Val(); got != "new" || holder(t, rig, "key:1") != to {
-		t.Errorf("node %d has %q", holder(t, rig, "key:1"), got)
-	}
-	relay.Heal()
-	stranger.AwaitReady()
-	displace(t, rig, stranger, 1)
-	requireSound(t, operator)
-}
-
 func TestOnlyNodesWhoseSealsLeaveADoubtAreScanned(t *testing.T) {
 	t.Parallel()
 	type harm func(t *testing.T, s *redistest.Server)

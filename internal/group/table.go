@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"iter"
 	"slices"
+	"sync"
 
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -33,6 +34,9 @@ type part struct {
 	// The list: the overrides, and the groups that have a mark or a pin. It is sorted by unit.
 	units   []store.Unit
 	entries []store.Entry
+
+	finding sync.Once
+	holders []uint32 // every node that it names; worked out when first needed
 }
 
 // Change sets a unit's entry, or drops an override.
@@ -166,17 +170,29 @@ func (t *Table) GroupCounts() map[uint32]int {
 // HasUnplaced reports whether any unit is on none of these nodes.
 func (t *Table) HasUnplaced(nodes store.Topology) bool {
 	live := LiveIDs(nodes)
-	for id := range t.GroupCounts() {
-		if !live[id] {
-			return true
-		}
-	}
-	for _, e := range t.Listed() {
-		if !live[e.Node] {
+	for _, p := range t.parts {
+		p.finding.Do(p.findHolders)
+		if slices.ContainsFunc(p.holders, func(id uint32) bool { return !live[id] }) {
 			return true
 		}
 	}
 	return false
+}
+
+func (p *part) findHolders() {
+	var lately [store.IDSpace]uint32 // each id plus one, at its remainder
+	add := func(id uint32) {
+		if lately[id%store.IDSpace] != id+1 {
+			lately[id%store.IDSpace] = id + 1
+			p.holders = append(p.holders, id)
+		}
+	}
+	for _, word := range p.nodes {
+		add(word &^ listed)
+	}
+	for _, e := range p.entries {
+		add(e.Node)
+	}
 }
 
 // Has reports whether any unit has one of these marks.

@@ -35,7 +35,7 @@ func (c *chores) start() {
 	c.repeat("a node's seal is out of date", 5*time.Second, c.reseal)
 	c.repeat("cannot add a server of the config", 5*time.Second, c.reconciler())
 	c.repeat("a restarted node takes no new keys yet", 30*time.Second, c.cleanNodes)
-	c.repeat("the groups of a node that has left have no other yet", time.Second, c.placer())
+	c.repeat("the groups of a node that has left have no other yet", time.Second, c.place)
 	c.repeat("cannot free the entries that groups have replaced", 5*time.Second, c.purge)
 	if c.Naming.Bits <= group.MaxBits {
 		c.repeat("cannot deal the pool's groups", 5*time.Second, c.dealer())

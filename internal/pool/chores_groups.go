@@ -39,20 +39,12 @@ func (c *chores) purge(v *View) error {
 	return errors.Join(c.inTurn(v, "purge", time.Second, func() error { return v.Store.Purge(c.ctx) }), c.tracker.sync())
 }
 
-// placer finds nodes for the groups of those that have left. Looking takes a pass over the table, so it is not done at every move.
-func (c *chores) placer() func(*View) error {
-	var sound *View // the last that had every unit placed
-	var checked time.Time
-	return func(v *View) error {
-		if v.Table == nil || !v.Complete() || sound != nil && sound.Layout == v.Layout && (sound.Table == v.Table || time.Since(checked) < pollEvery) {
-			return nil
-		}
-		if v.Table.HasUnplaced(v.topology) {
-			return errors.Join(v.Mover.PlaceUnplaced(c.ctx), c.tracker.sync())
-		}
-		sound, checked = v, time.Now()
+// place finds nodes for the groups of those that have left.
+func (c *chores) place(v *View) error {
+	if v.Table == nil || !v.Complete() || !v.Table.HasUnplaced(v.topology) {
 		return nil
 	}
+	return errors.Join(v.Mover.PlaceUnplaced(c.ctx), c.tracker.sync())
 }
 
 // refiller gives groups to a node that is back from an ejection. New keys would not find it otherwise.

@@ -65,6 +65,9 @@ func (p *Pool) admitOffline(proof standing, possible bool, c *node.Conn) error {
 		return nil
 	}
 	p.tracker.outdated.Store(true)
+	if trouble := p.tracker.trouble(); trouble != nil && p.tracker.sealsFailed.Load() {
+		return trouble
+	}
 	return errRedial
 }
 
@@ -108,12 +111,18 @@ type sealReading struct {
 // readSeal compares a node's seal with the view, and has the pool vetted again if it speaks against that.
 func (r *vetter) readSeal(v *View, k *link.Link, c *node.Conn) (sealReading, error) {
 	n := v.named[k.Name()]
-	if n == nil || n.Link != k || v.missing(n) { // a rebuild seals every node, and kills the connections that it should not find
+	if n == nil || n.Link != k || v.missing(n) && !v.Detached() { // a rebuild seals every node, and kills the connections that it should not find
 		return sealReading{}, nil
 	}
 	s, err := seal.Read(c)
 	if err != nil {
 		return sealReading{}, err
+	}
+	if v.Detached() { // a node can leave, or change its address, with no barrier on the others
+		if v.hearDetached(r.Config.Name, n, s, c.RunID) == behind {
+			r.tracker.outdated.Store(true)
+		}
+		return sealReading{}, nil
 	}
 	var reading sealReading
 	reading.verdict, reading.refusal = r.judge(v, n, s, c.RunID)

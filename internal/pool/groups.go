@@ -17,6 +17,7 @@ type grouping struct {
 	stored group.Copy // what the directory has, which may be a regroup's plan
 	// detached is nil while Table is the directory's. Otherwise it says how far each node's seal was when the table was true of it.
 	detached map[string]sealedAt
+	revision int // of the topology that a detached table was true of
 	// generation is that which Table comes from, and lastMarked the position at which this proxy last saw a move's marks there.
 	generation string
 	lastMarked uint64
@@ -66,14 +67,16 @@ func (v *View) attach(old *View, marked bool) {
 
 // carry keeps the table of an earlier view, for a directory that cannot give one yet.
 func (v *View) carry(old *View) {
-	v.Table, v.detached, v.generation, v.lastMarked = old.Table, old.detached, old.generation, old.lastMarked
+	stored := v.stored
+	v.grouping = old.grouping
+	v.stored = stored
 	if v.Layout != old.Layout {
 		v.Table = old.Table.Renumbered(old.topology, v.topology)
 	}
 	if old.Detached() {
 		return
 	}
-	v.detached = map[string]sealedAt{}
+	v.detached, v.revision = map[string]sealedAt{}, seal.Revision(old.topology)
 	for _, n := range old.Nodes {
 		if !old.missing(n) && n.OldSeal == "" {
 			v.detached[n.Name] = sealedAt{old.Generation, old.Seq}
@@ -86,7 +89,7 @@ func (v *View) hearDetached(pool string, n *Node, found seal.Seal, runID string)
 	at, known := v.detached[n.Name]
 	o, b := found.Owner, found.Barrier
 	switch {
-	case o != nil && (o.Pool != pool || o.Node != n.Name || o.Generation == seal.Disowned):
+	case o != nil && (o.Pool != pool || o.Node != n.Name || o.Generation == seal.Disowned || o.Revision > v.revision):
 		return behind
 	case o == nil || o.RunID != runID:
 		return cannotTell

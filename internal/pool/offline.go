@@ -97,7 +97,8 @@ func (s *sealSurvey) isOurs(f surveyed, n store.Node) bool {
 
 // table places what the seals vouch for. The units of a move that is not settled have a mark.
 func (s *sealSurvey) table(nodes store.Topology) (g grouping, err error) {
-	g.detached = map[string]sealedAt{}
+	g.detached, g.revision = map[string]sealedAt{}, seal.Revision(nodes)
+	gaps := false // some unit is nobody's, so what the seals leave over need not be the last node's
 	var unvouched store.Topology
 	var marks []group.Change
 	holdings := map[uint32][][]byte{}
@@ -110,6 +111,7 @@ func (s *sealSurvey) table(nodes store.Topology) (g grouping, err error) {
 			unvouched = append(unvouched, n)
 			continue
 		}
+		gaps = gaps || found.Barrier.Unplaced
 		holdings[n.ID] = found.Holdings(g.Table.Cut())
 		g.detached[n.Name] = sealedAt{found.Barrier.Generation, found.Barrier.Position}
 		for _, move := range found.Barrier.Moves() {
@@ -127,7 +129,7 @@ func (s *sealSurvey) table(nodes store.Topology) (g grouping, err error) {
 			return g, fmt.Errorf("reading the seals: %w", err) // a move came between two of the readings
 		}
 	}
-	if len(unvouched) == 1 {
+	if len(unvouched) == 1 && !gaps {
 		g.Table = g.Table.WithRest(unvouched[0].ID)
 	}
 	return g, nil
@@ -144,6 +146,7 @@ func (g *grouping) keepMarks(old *View, nodes store.Topology) {
 		source, _ := nodes.ByID(e.Node)
 		at, known := g.detached[source.Name]
 		if e.Mark == store.Moving && (!known || at.generation == old.generation && at.position < old.lastMarked) {
+			e.Arg &^= store.Readable // the move may have gone past that
 			marks = append(marks, group.Change{Unit: u, Entry: e})
 		}
 	}
@@ -168,7 +171,7 @@ func (t *tracker) readSeals() {
 	if trouble == nil || errors.Is(trouble, store.ErrRefused) || time.Since(t.sealsRead) < rereadEvery || !t.wantsSeals(old) {
 		return
 	}
-	t.outdated.Store(false)
+	outdated := t.outdated.Swap(false)
 	survey := &sealSurvey{settings: t.settings}
 	nodes, err := survey.run(slices.Concat(old.topology, newcomers(t.Config.Servers, old.topology)))
 	var g grouping
@@ -176,10 +179,14 @@ func (t *tracker) readSeals() {
 		g, err = survey.table(nodes)
 	}
 	t.sealsRead = time.Now()
+	t.sealsFailed.Store(err != nil)
 	if err != nil || t.ctx.Err() != nil {
-		t.outdated.Store(true)
+		t.outdated.Store(outdated)
 		t.Log.Debug("the seals give no table", "cause", cmp.Or(err, t.ctx.Err()))
 		return
+	}
+	if old.Table != nil && old.Ready && !outdated && g.Table.HasUnplaced(nodes) && !old.Table.HasUnplaced(old.topology) {
+		return // it would serve less
 	}
 	if old.Table != nil {
 		g.keepMarks(old, nodes)

@@ -30,7 +30,11 @@ func (p *Pool) Operate(job func(*mover.Mover) error) error {
 			return err
 		}
 	}
-	if err := job(p.View().Mover); err != nil {
+	m := p.View().Mover
+	if m == nil { // the directory has gone since
+		return cmp.Or(p.Problem(), store.ErrStale)
+	}
+	if err := job(m); err != nil {
 		return err
 	}
 	if err := p.Sync(); err != nil {

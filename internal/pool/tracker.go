@@ -36,8 +36,9 @@ type tracker struct {
 	reconciled    atomic.Bool // the config's servers have been offered to the topology
 	former        []string    // generations that the directory has lost; guarded by views.replacing
 
-	outdated  atomic.Bool // a seal has shown that the view's table is behind
-	sealsRead time.Time   // when they were last all read; guarded by views.replacing
+	outdated    atomic.Bool // a seal has shown that the view's table is behind
+	sealsFailed atomic.Bool // they gave no table when they were last read
+	sealsRead   time.Time   // when they were last all read; guarded by views.replacing
 }
 
 func (t *tracker) run() {
@@ -98,6 +99,7 @@ func (t *tracker) syncWith(known store.Topology) error {
 		return err
 	}
 	if t.failure.Swap(nil) != nil {
+		t.sealsFailed.Store(false)
 		t.Log.Info("the directory answers again")
 	}
 	t.apply(v, next)

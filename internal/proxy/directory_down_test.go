@@ -94,9 +94,7 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 
 	// The first move fences the proxy, and forgets it. So nobody waits for it in the second, whose source the first left alone.
 	redistest.Must(t, mover.Move("first", 1))
-	if !proxytest.Grouped() { // or it catches up from the seals
-		c.Await("GET second", "-ERR cannot reach node n2: the directory is unavailable")
-	}
+	c.Await("GET second", "-ERR cannot reach node n2: the directory is unavailable")
 	redistest.Must(t, mover.Move("second", 1))
 	mover.Dial().Want("SET second new", "+OK")
 
@@ -106,10 +104,7 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 		n := cutOff.Pool().View().Nodes[2]
 		return n.Link.RunID() != "" && n.Link.RunID() != n.RunID
 	})
-	if proxytest.Grouped() {
-		c.Await("GET second", "$")
-		c.Want("GET second", proxytest.Bulk("new"))
-	} else if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
+	if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
 		t.Error("it was let in")
 	}
 	link.Heal()

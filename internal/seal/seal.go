@@ -58,6 +58,7 @@ type Barrier struct {
 	Move       *Move   `json:"move,omitempty"`     // nil unless one is under way
 	Others     []*Move `json:"others,omitempty"`   // any further moves that are unsettled
 	Holdings   []byte  `json:"holdings,omitempty"` // in a grouped pool, the digest of each part in eight bytes
+	Unplaced   bool    `json:"unplaced,omitempty"` // in a grouped pool, some unit is on no node of the topology
 }
 
 // NewBarrier returns a barrier that records all these moves.

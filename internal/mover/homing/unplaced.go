@@ -44,7 +44,11 @@ func PlaceAll(ctx context.Context, m *protocol.Manager) error {
 				homeward[i].Entry.Node = open[i%len(open)].ID
 			}
 		}
-		return place(s, homeward)
+		if err := place(s, homeward); err != nil {
+			return err
+		}
+		s.Seals.CatchUpAll()
+		return nil
 	})
 }
 

@@ -47,6 +47,9 @@ func (s *Session) FinishAddressChanges() error {
 	}
 	// An old server that lives on gets the topology too, so that a config which still lists it leads to the new one.
 	s.Seals.Publish(nodes, slices.Concat(s.Barrier.fenceFormer(former), nodes.Live()))
+	if s.Table() != nil { // a proxy without the directory may have read the old topology from the seals meanwhile
+		s.Barrier.fenceFormer(former)
+	}
 	return s.Barrier.Announce(nodes)
 }
 

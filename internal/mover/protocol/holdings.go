@@ -15,6 +15,7 @@ import (
 // holdings is what a session knows of them.
 type holdings struct {
 	ahead   *group.Table              // if set, they are written as of this table, which the directory does not have yet
+	nodes   store.Topology            // likewise, a topology
 	stored  map[*node.Conn][]uint64   // the digests of the parts that each server has
 	digests map[uint32]*group.Digests // by node id; kept from one session to the next
 }
@@ -58,6 +59,11 @@ func (s *Seals) writeBarrier(n store.Node, c *node.Conn, b seal.Barrier) error {
 	if t == nil {
 		return seal.Advance(c, b)
 	}
+	nodes := s.holdings.nodes
+	if nodes == nil {
+		nodes = s.lease.Nodes()
+	}
+	b.Unplaced = t.HasUnplaced(nodes)
 	stored, known := s.holdings.stored[c]
 	if !known {
 		found, err := seal.Read(c)
@@ -82,4 +88,13 @@ func (s *Seals) writeBarrier(n store.Node, c *node.Conn, b seal.Barrier) error {
 		s.holdings.stored[c] = slices.Clone(digests)
 	}
 	return err
+}
+
+// CatchUpAll is CatchUp on the live nodes, as far as they allow. It is for when every unit has just been placed, which their seals should say.
+func (s *Seals) CatchUpAll() {
+	for _, n := range s.env.Reachable(s.lease.Ctx, s.lease.Nodes().Live()) {
+		if err := s.CatchUp(n); err != nil {
+			s.env.Logger.Warn("could not bring a node's seal up to date", "node", n.Name, "cause", err)
+		}
+	}
 }

@@ -59,6 +59,8 @@ func (s *Seals) Write(n store.Node, topology store.Topology) (oldSeal string, re
 	if oldSeal, refusal, err = s.writeOwner(n, topology); err != nil {
 		return "", nil, err
 	}
+	s.holdings.nodes = topology
+	defer func() { s.holdings.nodes = nil }()
 	if err := s.CatchUp(n); err != nil && (refusal == nil || !node.IsReply(err)) {
 		return "", nil, err
 	}

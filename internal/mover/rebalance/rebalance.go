@@ -188,7 +188,13 @@ func Drain(ctx context.Context, m *protocol.Manager, name string, o Options, pro
 			if err := s.Barrier.Notify(nil); err != nil {
 				return err
 			}
-			return membership.Leave(s, name, store.Retired)
+			if err := membership.Leave(s, name, store.Retired); err != nil {
+				return err
+			}
+			if s.Grouped() && n.Live() { // of proxies that are not registered; most likely it is down, and has none
+				_ = s.Barrier.ShutOut(n, false)
+			}
+			return nil
 		})
 	}
 	j, err := newJob(ctx, m, o, name, progress)

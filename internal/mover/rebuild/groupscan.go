@@ -63,6 +63,7 @@ func (f *filler) runOnGroups() error {
 		if err := unmarkMerged(s); err != nil {
 			return err
 		}
+		s.Seals.CatchUpAll()
 		return finishGroups(s, f.scanned, started)
 	})
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/mover/protocol"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/seal"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -18,7 +19,20 @@ func isGrouped(s *protocol.Session, arrivals []arrival) bool {
 	if len(takenOver(s.Nodes())) > 0 {
 		return s.Table() != nil
 	}
-	return s.Nodes().Ring() == "" && (s.Options.Naming.Bits <= group.MaxBits || s.RegroupedTo() != 0 || foundCut(s, arrivals) != nil)
+	switch {
+	case s.Nodes().Ring() != "":
+		return false
+	case s.Table() != nil || s.RegroupedTo() != 0 || foundCut(s, arrivals) != nil:
+		return true
+	}
+	// A table would shut out the proxies of older releases. The pool gets one when they have gone.
+	return s.Options.Naming.Bits <= group.MaxBits && !slices.ContainsFunc(arrivals, arrival.hasOlderProxies)
+}
+
+// hasOlderProxies counts their control connections too, since they close the others when the directory is lost.
+func (a arrival) hasOlderProxies() bool {
+	older, _ := a.conn.Find(func(name node.Name) bool { return name.Role != node.Mover && !name.KnowsGroups() })
+	return len(older) > 0
 }
 
 // foundCut returns the first cut that this pool can use, or nil. That of an empty server which is being reused does not count.
@@ -85,7 +99,8 @@ func count(before store.Topology, table *group.Table, arrivals []arrival) (nodes
 		}
 	}
 	unsettled := table.Has(store.Unmerged) // an earlier arrival was in a move, and any of these may be its other end
-	table = table.With(unplacedAmong(table, interruptedMoves(nodes, vouched)))
+	// An end that is not to be scanned has none of the move's keys, and must get none.
+	table = table.With(unplacedAmong(table, interruptedMoves(nodes.AtStage(store.Doubtful), vouched)))
 	agreed = true
 	for _, a := range vouched {
 		next, err := table.WithHoldings(a.node.ID, a.whole.Holdings(table.Cut()))

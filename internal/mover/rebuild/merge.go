@@ -174,7 +174,7 @@ func (g merger) noteDuplicates(conflicts bool, holders ...store.Node) error {
 
 // keepSoleCopies gives a node the Unmerged plain keys that their owner lacks, and takes them out of p. The owner may have no room for them.
 func (g merger) keepSoleCopies(n store.Node, owner *node.Conn, p *misplaced) error {
-	if g.s.Grouped() { // each would take an override
+	if g.s.Grouped() && owner.CheckWrites() == nil { // each would take an override
 		return nil
 	}
 	both, err := keyspace.Exist(owner, p.keys)
