@@ -1,5 +1,8 @@
 PKG ?= ./...
 SOAK ?= 10m
+# make test POOL=grouped; likewise soak and clients
+POOL ?= per-key
+export IDEAPROXY_POOL ?= $(POOL)
 VERSION ?= $(shell scripts/version)
 TARGETS ?= linux-amd64 linux-arm64 darwin-amd64 darwin-arm64
 

@@ -30,10 +30,11 @@ func TestAProxyThatTheDirectoryNeverSawIsShutOutOfANodeThatIsDropped(t *testing.
 	t.Parallel()
 	rig := proxytest.NewGrouped(t, 3)
 	stranger, operator, _ := withStranger(t, rig)
-	key := rig.KeyOn(0)
+	key, c := rig.KeyOn(0), stranger.Dial()
+	c.Want("GET "+key, proxytest.Bulk(key))
 	_, err := operator.Drain(0, mover.MoveOptions{Force: true})
 	redistest.Must(t, err)
-	if stranger.Client.Set(t.Context(), key, "new", 0).Err() == nil {
+	if c.Do("SET", key, "new") == "+OK\r\n" {
 		operator.Dial().Want("GET "+key, proxytest.Bulk("new"))
 	}
 	if got := rig.Nodes[0].Client.Get(t.Context(), key).Val(); got != key {

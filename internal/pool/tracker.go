@@ -91,7 +91,7 @@ func (t *tracker) syncWith(known store.Topology) error {
 		if t.failure.Swap(&err) != nil {
 			return err
 		}
-		if v.Table != nil {
+		if v.Table != nil || !v.Ready && t.Naming.Bits <= group.MaxBits {
 			t.Log.Error("no key can move", "cause", err)
 		} else {
 			t.Log.Error("only cached keys are served", "cause", err)
