@@ -12,6 +12,7 @@ type actor struct {
 	client
 	server  *proxy.Server
 	network *network
+	launch  func() (*proxy.Server, error) // starts a server on the same socket and network
 
 	// ctx ends when the proxy is killed.
 	ctx    context.Context
@@ -41,6 +42,16 @@ func (a *actor) insist(calls []call) error {
 		calls, err = a.pipeline(a.ctx, calls)
 		return err
 	})
+}
+
+// restart replaces the proxy with a new one, which knows only its config.
+func (a *actor) restart() error {
+	a.server.Close()
+	server, err := a.launch()
+	if err == nil {
+		a.server = server
+	}
+	return err
 }
 
 // kill is SIGKILL, as far as the servers and the clients can tell.

@@ -18,14 +18,22 @@ const ejected = "n0"
 type ejection struct {
 	world *world
 	actor *actor
+	deals bool // the node's groups go to the others before it is back
 	lasts span
 	had   []string // the node's values at the start
 }
 
 func planEjection(w *world, a *actor) (job, error) {
-	e := &ejection{world: w, actor: a}
-	w.history.allow(e.excuse)
-	return job{run: e.run, finish: e.readmit}, nil
+	return (&ejection{world: w, actor: a}).plan(), nil
+}
+
+func planDeal(w *world, a *actor) (job, error) {
+	return (&ejection{world: w, actor: a, deals: true}).plan(), nil
+}
+
+func (e *ejection) plan() job {
+	e.world.history.allow(e.excuse)
+	return job{run: e.run, finish: e.readmit}
 }
 
 // servers are those that may be the node.
@@ -51,6 +59,9 @@ func (e *ejection) run() error {
 		}
 		return nil // it has left already
 	})
+	if err == nil && e.deals {
+		err = e.actor.operate(func(m *mover.Mover) error { return m.PlaceUnplaced(e.actor.ctx) })
+	}
 	e.setReachable(true)
 	return errors.Join(err, e.readmit(e.actor))
 }

@@ -21,6 +21,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -30,12 +31,15 @@ import (
 )
 
 const (
+	poolEnv     = "IDEAPROXY_POOL"     // the kind of pool
 	soakEnv     = "IDEAPROXY_SOAK"     // if set, every schedule runs
 	seedEnv     = "IDEAPROXY_SEED"     // of the sample
-	scheduleEnv = "IDEAPROXY_SCHEDULE" // the name of one schedule, to run alone
+	scheduleEnv = "IDEAPROXY_SCHEDULE" // the names of schedules to run alone, with spaces between
 	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
 
 	sampleSize    = 40
+	groupedFirsts = 4 // operations in the sample of grouped schedules; each must be rehearsed
+	groupedSample = 12
 	fullReports   = 30 // later violations are only named
 	progressEvery = 10 * time.Second
 )
@@ -46,8 +50,25 @@ func TestMain(m *testing.M) {
 }
 
 func TestInterleavings(t *testing.T) {
-	e := newExplorer(t, workers)
-	schedules := choose(t, e)
+	e := newExplorer(t, chosenKind())
+	explore(t, e, choose(t, e))
+}
+
+// TestGroupedSample keeps grouped pools in a run that does not ask for them.
+func TestGroupedSample(t *testing.T) {
+	if chosenKind() == grouped {
+		t.Skip("TestInterleavings has a larger sample")
+	}
+	e := newExplorer(t, grouped)
+	seed := chosenSeed(t)
+	firsts := slices.DeleteFunc(grouped.operations(), func(op operation) bool { return op.only != grouped })
+	rand.New(rand.NewPCG(seed, 0)).Shuffle(len(firsts), func(i, j int) { firsts[i], firsts[j] = firsts[j], firsts[i] })
+	all := e.schedules(firsts[:groupedFirsts], grouped.operations())
+	shuffle(all, seed)
+	explore(t, e, all[:min(groupedSample, len(all))])
+}
+
+func explore(t *testing.T, e *explorer, schedules []schedule) {
 	start := time.Now()
 	shown := start
 	reported := 0
@@ -79,20 +100,19 @@ func progress(o outcome, total int, start time.Time) string {
 
 // choose returns the schedules that the environment asks for.
 func choose(t *testing.T, e *explorer) []schedule {
-	if name := os.Getenv(scheduleEnv); name != "" {
-		s, err := parseSchedule(name)
-		redistest.Must(t, err)
-		return []schedule{s}
+	if names := os.Getenv(scheduleEnv); names != "" {
+		var named []schedule
+		for name := range strings.FieldsSeq(names) {
+			s, err := parseSchedule(name)
+			redistest.Must(t, err)
+			named = append(named, s)
+		}
+		return named
 	}
-	seed := uint64(1)
-	if text := os.Getenv(seedEnv); text != "" {
-		var err error
-		seed, err = strconv.ParseUint(text, 10, 64)
-		redistest.Must(t, err)
-	}
+	seed := chosenSeed(t)
 	wanted, err := regexp.Compile(os.Getenv(matchEnv))
 	redistest.Must(t, err)
-	all := e.schedules(operations, operations)
+	all := e.schedules(e.kind.operations(), e.kind.operations())
 	all = slices.DeleteFunc(all, func(s schedule) bool { return !wanted.MatchString(s.String()) })
 	shuffle(all, seed)
 	if os.Getenv(soakEnv) != "" || os.Getenv(matchEnv) != "" {
@@ -100,6 +120,12 @@ func choose(t *testing.T, e *explorer) []schedule {
 	}
 	t.Logf("a sample of %d schedules, with %s=%d", len(all), seedEnv, seed)
 	return all[:min(sampleSize, len(all))]
+}
+
+func chosenSeed(t *testing.T) uint64 {
+	seed, err := strconv.ParseUint(cmp.Or(os.Getenv(seedEnv), "1"), 10, 64)
+	redistest.Must(t, err)
+	return seed
 }
 
 // shuffle orders schedules by a seeded hash of their names. A round trip

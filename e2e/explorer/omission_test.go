@@ -3,25 +3,40 @@ package explorer
 import (
 	"errors"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 )
 
-// TestFindsOmittedSafeguards takes out one safeguard at a time, and searches a pair of operations that needs it.
+// omission is a safeguard, and a pair of operations that needs it.
+type omission struct {
+	omit          env.Omission
+	first, second string
+	trips         string // only round trips with this in their names are tried
+}
+
 func TestFindsOmittedSafeguards(t *testing.T) {
-	e := newExplorer(t, workers)
-	for _, c := range []struct {
-		omit          env.Omission
-		first, second string
-	}{
-		{env.OmitLeaseProof, "sweep", "gather"},
-		{env.OmitServerProof, "sweep", "readdress"},
-		{env.OmitFormerFence, "write", "readdress"},
-	} {
+	omissions := []omission{{omit: env.OmitFormerFence, first: "write", second: "readdress"}}
+	if chosenKind() == perKey { // these two guard the sweep of entries
+		omissions = append(omissions,
+			omission{omit: env.OmitLeaseProof, first: "sweep", second: "gather"},
+			omission{omit: env.OmitServerProof, first: "sweep", second: "readdress"})
+	}
+	findOmissions(t, chosenKind(), omissions...)
+}
+
+func TestFindsOverlookedStrangers(t *testing.T) {
+	findOmissions(t, grouped, omission{omit: env.OmitStrangers, first: "cold-start", second: "move", trips: ".SET."})
+}
+
+// findOmissions takes out one safeguard at a time, and searches its pair.
+func findOmissions(t *testing.T, k kind, omissions ...omission) {
+	e := newExplorer(t, k)
+	for _, c := range omissions {
 		e.tuning.Omit = c.omit
-		found, ok := e.findWrongAnswer(operationNamed(c.first), operationNamed(c.second))
+		found, ok := e.findWrongAnswer(c)
 		if !ok {
 			t.Errorf("without the %s, no schedule of %s and %s gives a wrong answer", c.omit, c.first, c.second)
 			continue
@@ -36,11 +51,12 @@ func TestFindsOmittedSafeguards(t *testing.T) {
 
 // findWrongAnswer searches a pair's schedules. On a loaded machine a mover may
 // fence a proxy that is only slow, which hides a fault, so it tries again with more patience.
-func (e *explorer) findWrongAnswer(first, second operation) (schedule, bool) {
+func (e *explorer) findWrongAnswer(c omission) (schedule, bool) {
 	wrongAnswer := func(v violation) bool { return errors.Is(v.err, errWrongAnswer) }
 	for _, factor := range []time.Duration{2, 8, 32} {
 		e.tuning.Patience = factor * patience
-		schedules := e.schedules([]operation{first}, []operation{second})
+		schedules := e.schedules([]operation{operationNamed(c.first)}, []operation{operationNamed(c.second)})
+		schedules = slices.DeleteFunc(schedules, func(s schedule) bool { return !strings.Contains(s.trip, c.trips) })
 		o := e.search(schedules, func(o outcome) bool { return !slices.ContainsFunc(o.violations, wrongAnswer) })
 		i := slices.IndexFunc(o.violations, wrongAnswer)
 		if i >= 0 {

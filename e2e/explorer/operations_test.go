@@ -2,6 +2,7 @@ package explorer
 
 import (
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/mover/env"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
@@ -14,6 +15,10 @@ type operation struct {
 	raced bool
 	// eager says that the pool is served during its rebuilds, small as it is.
 	eager bool
+	// only is the kind of pool that has the operation, unless both do.
+	only kind
+	// from, if set, is the step at which its round trips begin to count. Those before it are other operations' too.
+	from mover.Step
 }
 
 // job is an operation that is ready to run.
@@ -22,6 +27,8 @@ type job struct {
 	run func() error
 	// finish, unless nil, is what an operator must do after run has failed. It is given a proxy that works.
 	finish func(*actor) error
+	// last, unless nil, runs when nothing is held any more, before the pool settles.
+	last func()
 }
 
 // operations is the table whose every ordered pair is explored. Most involve
@@ -36,9 +43,9 @@ var operations = []operation{
 	{name: "move-stuck", plan: simply(moveAndGetStuck)},
 	{name: "refuse", plan: planRefusal},
 	{name: "drain", plan: simply(drain)},
-	{name: "sweep", plan: simply(sweep)},
+	{name: "sweep", plan: simply(sweep), only: perKey},
 	{name: "rebuild", plan: simply(rebuild), raced: true},
-	{name: "search", plan: planSearch, raced: true, eager: true},
+	{name: "search", plan: planSearch, raced: true, eager: true, only: perKey},
 	{name: "partial-rebuild", plan: simply(rebuildWithoutNode), raced: true, eager: true},
 	{name: "redial", plan: simply(redial)},
 	{name: "flush", plan: planFlush},
@@ -48,6 +55,15 @@ var operations = []operation{
 	{name: "check-fix", plan: simply(checkAndFix)},
 	{name: "restore", plan: planRestore},
 	{name: "resolve", plan: planResolve},
+	{name: "regroup", plan: simply(regroup), only: perKey, from: env.SweepRescanned},
+	{name: "home", plan: planHoming(contested), only: grouped},
+	{name: "home-tag", plan: planHoming(tagged), only: grouped},
+	{name: "sweep-overrides", plan: planOverrideSweep, only: grouped},
+	{name: "rebalance", plan: simply(rebalance), only: grouped},
+	{name: "deal", plan: planDeal, raced: true, only: grouped},
+	{name: "rescan", plan: simply(rescan), raced: true, eager: true, only: grouped},
+	{name: "cold-start", plan: planColdStart, only: grouped},
+	{name: "reread", plan: planReread, only: grouped},
 }
 
 // simply plans an operation that needs no setting up, and may lose nothing.

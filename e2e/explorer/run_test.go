@@ -70,6 +70,11 @@ func (r *run) play() error {
 			return err
 		}
 	}
+	for _, j := range []job{first, second} {
+		if j.last != nil {
+			j.last()
+		}
+	}
 	return r.audit(r.unfinished)
 }
 
@@ -84,7 +89,7 @@ func (r *run) rehearse() ([]trip, error) {
 		return nil, err
 	}
 	r.stallRivals(true)
-	r.first.network.watch(r.judge)
+	r.watchFirst()
 	err = first.run()
 	return r.counter.counted(), err
 }
@@ -125,15 +130,33 @@ func (r *run) delayWrites() (done <-chan struct{}, err error) {
 func (r *run) holdFirst(first job) (done <-chan struct{}) {
 	r.stallRivals(true)
 	defer r.stallRivals(false)
-	r.first.network.watch(r.judge)
+	r.watchFirst()
 	done = r.start(func() { r.perform("first", first, false) })
 	select {
 	case <-r.held:
 	case <-done:
 	case <-r.ctx.Done():
 	}
+	if r.schedule.first.from != "" {
+		r.onStep.set(r.first.name, nil)
+	}
 	r.first.network.watch(nil)
 	return done
+}
+
+// watchFirst has the first proxy's requests judged, from the step at which its operation's round trips count.
+func (r *run) watchFirst() {
+	from := r.schedule.first.from
+	if from == "" {
+		r.first.network.watch(r.judge)
+		return
+	}
+	begin := sync.OnceFunc(func() { r.first.network.watch(r.judge) })
+	r.onStep.set(r.first.name, func(step mover.Step) {
+		if step == from {
+			begin()
+		}
+	})
 }
 
 func (r *run) stallRivals(stalled bool) {
@@ -227,5 +250,5 @@ func (r *run) report(err error) string {
 	if !errors.Is(err, errWrongAnswer) { // which lists them itself
 		steps = "steps:\n" + r.history.describe(register{})
 	}
-	return fmt.Sprintf("%s=%s\n%v\n%slog:\n%s", scheduleEnv, r.schedule, err, steps, r.log.String())
+	return fmt.Sprintf("%s=%s %s=%s\n%v\n%slog:\n%s", poolEnv, r.kind, scheduleEnv, r.schedule, err, steps, r.log.String())
 }

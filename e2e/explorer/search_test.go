@@ -23,13 +23,14 @@ const (
 // explorer runs schedules, several at a time.
 type explorer struct {
 	t       *testing.T
+	kind    kind
 	tuning  mover.Tuning
 	polling polling
 	servers []*servers // a set for each worker
 }
 
-func newExplorer(t *testing.T, workers int) *explorer {
-	e := &explorer{t: t, tuning: mover.Tuning{Patience: patience}}
+func newExplorer(t *testing.T, k kind) *explorer {
+	e := &explorer{t: t, kind: k, tuning: mover.Tuning{Patience: patience}}
 	for range workers {
 		e.servers = append(e.servers, startServers(t))
 	}
@@ -39,7 +40,7 @@ func newExplorer(t *testing.T, workers int) *explorer {
 
 // learnPolling listens to an idle proxy. What it sends in each of two windows of time belongs to no operation.
 func (e *explorer) learnPolling() {
-	w := newWorld(e.t.Context(), e.servers[0], e.tuning)
+	w := newWorld(e.t.Context(), e.kind, e.servers[0], e.tuning)
 	defer w.close()
 	redistest.Must(e.t, w.populate())
 	var heard [2]polling
@@ -69,7 +70,7 @@ func (e *explorer) each(ctx context.Context, schedules []schedule, f func(*run))
 				if i >= len(schedules) {
 					return
 				}
-				w := newWorld(e.t.Context(), s, e.tuning)
+				w := newWorld(e.t.Context(), e.kind, s, e.tuning)
 				w.tuning.ServeAtOnce = schedules[i].first.eager || schedules[i].second.eager
 				f(&run{world: w, schedule: schedules[i], counter: newTripCounter(e.polling), held: make(chan struct{})})
 				w.close()

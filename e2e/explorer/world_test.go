@@ -25,6 +25,7 @@ const (
 type world struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
+	kind    kind
 	servers *servers
 	tuning  mover.Tuning
 	onStep  stepHooks
@@ -39,8 +40,8 @@ type world struct {
 	background           sync.WaitGroup // all end with ctx
 }
 
-func newWorld(ctx context.Context, s *servers, tuning mover.Tuning) *world {
-	w := &world{servers: s, tuning: tuning, history: &history{events: map[string][]event{}}}
+func newWorld(ctx context.Context, k kind, s *servers, tuning mover.Tuning) *world {
+	w := &world{kind: k, servers: s, tuning: tuning, history: &history{events: map[string][]event{}}}
 	w.ctx, w.cancel = context.WithTimeout(ctx, scheduleTimeout)
 	w.traffic = &traffic{clock: &w.history.clock}
 	w.tuning.PieceBytes = pieceBytes
@@ -96,11 +97,11 @@ func (w *world) startProxy(name string) (*actor, error) {
 		Listen:    config.Listen{Network: "unix", Address: socket},
 		Directory: w.switchboard.attach(name, n),
 		HashTag:   "{}",
-		UnitBits:  64,
+		UnitBits:  w.kind.unitBits(),
 		CacheKeys: 1 << 12,
 	}
 	for _, node := range nodeNames {
-		cfg.Servers = append(cfg.Servers, config.Server{Name: node, Addr: addrs[node], Weight: 1})
+		cfg.Servers = append(cfg.Servers, config.Server{Name: node, Addr: addrs[node], Weight: w.kind.weight(node)})
 	}
 	relays := map[string]string{}
 	for server, addr := range addrs {
@@ -111,12 +112,13 @@ func (w *world) startProxy(name string) (*actor, error) {
 	options.Tuning = w.tuning
 	options.Tuning.OnStep = func(step mover.Step) { w.onStep.run(name, step) }
 	options.Via = func(addr string) string { return relays[addr] }
-	server, err := proxy.Start(cfg, options)
+	launch := func() (*proxy.Server, error) { return proxy.Start(cfg, options) }
+	server, err := launch()
 	if err != nil {
 		n.close()
 		return nil, fmt.Errorf("starting the %s proxy: %w", name, err)
 	}
-	a := &actor{client: client{name: name, socket: socket, history: w.history}, server: server, network: n}
+	a := &actor{client: client{name: name, socket: socket, history: w.history}, server: server, network: n, launch: launch}
 	a.ctx, a.cancel = context.WithCancel(w.ctx)
 	w.actors = append(w.actors, a)
 	return a, a.awaitReady()
