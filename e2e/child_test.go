@@ -36,8 +36,9 @@ type spec struct {
 
 // Job is an operator's command. It and the types below are exported for net/rpc.
 type Job struct {
-	Verb string // add, drain, rebalance, sweep or check
+	Verb string // add, drain, rebalance, sweep, check, move, home or regroup
 	Node config.Server
+	Key  string
 	Rate int
 }
 
@@ -157,6 +158,14 @@ func (c *child) Run(job Job, out *Outcome) error {
 		case "sweep":
 			report, err := m.Sweep(ctx, false, proxytest.Quiet)
 			out.Dropped = report.Dropped
+			return err
+		case "move":
+			return m.Move(ctx, job.Key, job.Node.Name, mover.Consent{})
+		case "home":
+			return m.SendHome(ctx, job.Key, mover.Consent{})
+		case "regroup":
+			report, err := m.Regroup(ctx, mover.RegroupOptions{Options: mover.HomingOptions{Rate: job.Rate}}, proxytest.Quiet)
+			out.Moved = report.Moved
 			return err
 		case "check":
 			report, err := m.Check(ctx, false, proxytest.Quiet)

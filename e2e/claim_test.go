@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"math"
 	"os"
 	"slices"
 	"strconv"
@@ -84,7 +85,11 @@ func TestRacingProxiesAgreeAndStayLevel(t *testing.T) {
 	counts := f.Counts()
 	gap := float64(slices.Max(counts)) - float64(sum(counts))/float64(len(counts))
 	t.Logf("wins %d, %d and %d; gap %.1f after %d keys: %v", len(won[0]), len(won[1]), len(won[2]), gap, total, counts)
-	if sum(counts) != int64(total) || gap > 10 {
-		t.Errorf("%d keys with a gap of %.1f, want %d with at most 10", sum(counts), gap, total)
+	maxGap := 10.0
+	if proxytest.Grouped() { // its keys arrive at random, so allow four standard deviations
+		maxGap = 4 * math.Sqrt(float64(total)/float64(len(counts)))
+	}
+	if sum(counts) != int64(total) || gap > maxGap {
+		t.Errorf("%d keys with a gap of %.1f, want %d with at most %.0f", sum(counts), gap, total, maxGap)
 	}
 }

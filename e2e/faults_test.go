@@ -48,6 +48,7 @@ var faults = []fault{
 	{"flush directory, and hold the scan", theDirectory, (*round).flushAndHoldScan},
 	{"restart directory empty", theDirectory, (*round).restartEmpty},
 	{"restart directory from snapshot", theDirectory, (*round).restartFromSnapshot},
+	{"start proxy while directory is down", theDirectory, (*round).startWithoutDirectory},
 	{"flush directory", theDirectory, (*round).flush},
 }
 
@@ -114,6 +115,15 @@ func (r *round) restartEmpty() func() {
 		redistest.Must(r.t, err)
 	}
 	return r.Directory.Restart
+}
+
+// startWithoutDirectory leaves a proxy that the next generation has never heard of. In a grouped pool it serves by the seals.
+func (r *round) startWithoutDirectory() func() {
+	undo := r.restartEmpty()
+	i := r.choose("proxy", len(r.proxies))
+	r.restart(i)
+	r.proxies[i].state() // which it gives once it has started
+	return undo
 }
 
 func (r *round) restartFromSnapshot() func() {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 	"github.com/ideaproxy/ideaproxy/store"
 )
@@ -37,8 +38,13 @@ func testInterruptions(t *testing.T, signal syscall.Signal) {
 		for _, step := range moveSteps {
 			run(name, step, key, (*interruption).drain)
 		}
-		run(name, mover.SweepMarked, key, (*interruption).sweep)
-		run(name, mover.Scanned, key, (*interruption).rebuild)
+		if proxytest.Grouped() { // its sweep is a move, and its rebuild has work to do only after one
+			run(name+"/sweep", mover.Quiet, key, (*interruption).sweepOverrides)
+			run(name+"/rebuild", mover.Copied, key, (*interruption).rebuildInAMove)
+		} else {
+			run(name, mover.SweepMarked, key, (*interruption).sweep)
+			run(name, mover.Scanned, key, (*interruption).rebuild)
+		}
 	}
 	run("tagged", mover.Listed, taggedKey, (*interruption).drain)
 }
@@ -109,6 +115,31 @@ func (x *interruption) rebuild() {
 	x.survivor.awaitReady()
 	x.wantOnlyLiveEntries()
 	x.carryOn()
+	x.wake()
+}
+
+func (x *interruption) sweepOverrides() {
+	const kept, revived, displaced = 10, 20, 30 // where each run of keys ends
+	for i := range displaced {
+		x.survivor.run(Job{Verb: "move", Key: x.key(i), Node: x.servers[1]})
+	}
+	x.write(kept, interruptedKeys, 1, "")
+	x.interrupt(Job{Verb: "sweep"})
+	x.write(kept, revived, 1, "revived")
+	x.wake()
+	x.survivor.run(Job{Verb: "sweep"})
+	x.verify()
+	if left := x.survivor.state().Groups.Overrides; left < kept || left > revived {
+		x.t.Errorf("%d overrides are left, want %d to %d", left, kept, revived)
+	}
+}
+
+// rebuildInAMove loses the journal, so that only the seals tell of the copies.
+func (x *interruption) rebuildInAMove() {
+	x.interrupt(Job{Verb: "drain", Node: x.servers[0]})
+	redistest.Must(x.t, x.Directory.Client.FlushAll(x.t.Context()).Err())
+	x.carryOn()
+	x.survivor.awaitReady()
 	x.wake()
 }
 

@@ -6,12 +6,20 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
-var verbs = []string{"add", "rebalance", "drain", "sweep"}
+// verbs are the operators' jobs. On a grouped pool, a regroup sends the overrides home.
+var verbs = func() []string {
+	if proxytest.Grouped() {
+		return []string{"add", "rebalance", "move", "drain", "sweep", "home", "regroup"}
+	}
+	return []string{"add", "rebalance", "drain", "sweep"}
+}()
 
 // operate runs jobs on random proxies until ctx ends. Under faults any of them may fail.
 func (r *round) operate(ctx context.Context, rng *rand.Rand) {
@@ -19,7 +27,6 @@ func (r *round) operate(ctx context.Context, rng *rand.Rand) {
 		i := rng.IntN(len(r.specs))
 		job := Job{Verb: verbs[turn%len(verbs)], Rate: 500} // slow, so that faults land inside
 		r.mu.Lock()
-		p := r.proxies[i]
 		switch job.Verb {
 		case "add":
 			job.Node = r.pick(rng, false)
@@ -28,21 +35,62 @@ func (r *round) operate(ctx context.Context, rng *rand.Rand) {
 			}
 		case "drain":
 			job.Node = r.pick(rng, true)
+		case "move":
+			job.Node = r.pick(rng, true)
+			job.Key = r.work.hotKey(rng)
+			r.displaced = job.Key
+		case "home":
+			job.Key = r.displaced
 		}
-		r.operating = i
 		r.mu.Unlock()
-
-		var out Outcome
-		err := await(p.begin(job, &out))
+		r.regrouping.RLock()
+		err := r.attempt(i, job)
+		r.regrouping.RUnlock()
 		if errors.Is(err, errHung) {
-			r.t.Errorf("%s on p%d: %v", job.Verb, i, err)
 			return
 		}
-		r.note(fmt.Sprintf("p%d: %s %s: moved %d, dropped %d, error %v", i, job.Verb, job.Node.Name, out.Moved, out.Dropped, err))
-		if err == nil {
-			r.finished(job, out)
-		}
 		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+// attempt runs a job on proxy i. Only one that hangs fails the test.
+func (r *round) attempt(i int, job Job) error {
+	r.mu.Lock()
+	p := r.proxies[i]
+	r.operating = i
+	r.mu.Unlock()
+	var out Outcome
+	err := await(p.begin(job, &out))
+	if errors.Is(err, errHung) {
+		r.t.Errorf("%s on p%d: %v", job.Verb, i, err)
+		return err
+	}
+	r.note(fmt.Sprintf("p%d: %s %s%s: moved %d, dropped %d, error %v", i, job.Verb, job.Node.Name, job.Key, out.Moved, out.Dropped, err))
+	if err == nil {
+		r.finished(job, out)
+	}
+	return err
+}
+
+// regroupAfter changes a per-key pool to groups, among the faults. The other operators wait, since a drain would refuse it.
+func (r *round) regroupAfter(ctx context.Context, rng *rand.Rand, delay time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(delay):
+	}
+	r.regrouping.Lock()
+	defer r.regrouping.Unlock()
+	for ; ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+		i := rng.IntN(len(r.specs))
+		err := r.attempt(i, Job{Verb: "regroup", Rate: 500})
+		if err == nil || errors.Is(err, errHung) {
+			return
+		}
+		for _, s := range r.servers {
+			if strings.Contains(err.Error(), s.Name+" is being drained") {
+				_ = r.attempt(i, Job{Verb: "add", Node: s}) // which calls the drain off
+			}
+		}
 	}
 }
 
@@ -60,7 +108,7 @@ func (r *round) finished(job Job, out Outcome) {
 	defer r.mu.Unlock()
 	r.tally[job.Verb]++
 	r.tally["entries swept"] += int(out.Dropped)
-	if job.Node.Name != "" {
+	if job.Verb == "add" || job.Verb == "drain" {
 		r.active[job.Node.Name] = job.Verb == "add"
 	}
 }

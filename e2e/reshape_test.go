@@ -102,8 +102,8 @@ func TestReshapeUnderLoadWithAStoppedProxy(t *testing.T) {
 	sleeper := proxies[2]
 	c := newCounters(proxies[0], 8000)
 	sleeper.insist(each("GET", c.keys))
-	if sleeper.state().CacheKeys == 0 {
-		t.Fatal("the proxy to be stopped has cached nothing")
+	if s := sleeper.state(); s.CacheKeys == 0 && s.Groups == nil {
+		t.Fatal("the proxy to be stopped has neither cached entries nor a table")
 	}
 
 	ctx, cancel := context.WithCancel(t.Context())

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
@@ -19,6 +20,9 @@ type round struct {
 	*fleet
 	work *workload
 	seed uint64
+
+	regroups   bool         // the pool changes to groups on the way
+	regrouping sync.RWMutex // held for that, and shared by the other jobs
 
 	// Only the test's goroutine injects faults, and uses these.
 	rng                       *rand.Rand
@@ -31,7 +35,8 @@ type round struct {
 	proxies   []*process      // changed only by the test's goroutine
 	listed    []config.Server // every node ever added
 	active    map[string]bool
-	operating int // the proxy that last got a job
+	operating int    // the proxy that last got a job
+	displaced string // the key that was last given to a move
 	tally     map[string]int
 }
 
@@ -58,6 +63,7 @@ func newRound(t *testing.T, seed uint64) *round {
 		r.specs = append(r.specs, s)
 	}
 	r.proxies = r.start(r.specs...)
+	r.regroups = !proxytest.Grouped() && seed%2 == 0
 	r.work = newWorkload()
 	r.note("the history starts")
 	return r
@@ -89,6 +95,9 @@ func (r *round) run(d time.Duration) {
 	for i := range 2 {
 		running.Go(func() { r.operate(ctx, rand.New(rand.NewPCG(r.seed, uint64(200+i)))) })
 	}
+	if r.regroups {
+		running.Go(func() { r.regroupAfter(ctx, rand.New(rand.NewPCG(r.seed, 300)), d/3) })
+	}
 	r.awaitService()
 	r.snapshot()
 
@@ -105,7 +114,7 @@ func (r *round) run(d time.Duration) {
 			deck = r.rng.Perm(len(faults))
 		}
 		// A job that is longer than the time between faults may never finish among them.
-		if time.Since(start) > d && !slices.ContainsFunc(missing, func(what string) bool { return what != "entries swept" && !slices.Contains(verbs, what) }) {
+		if time.Since(start) > d && !slices.ContainsFunc(missing, func(what string) bool { return what != "entries swept" && !slices.Contains(r.jobs(), what) }) {
 			for at := range targets {
 				heal(at)
 			}
@@ -136,9 +145,17 @@ func (r *round) awaitService() {
 	})
 }
 
+// jobs lists the verbs that must each succeed once.
+func (r *round) jobs() []string {
+	if r.regroups {
+		return append(slices.Clone(verbs), "regroup")
+	}
+	return verbs
+}
+
 // missing lists what the round has yet to exercise.
 func (r *round) missing() []string {
-	wanted := append([]string{"entries swept", "keys moved", "fences"}, verbs...)
+	wanted := append([]string{"entries swept", "keys moved", "fences"}, r.jobs()...)
 	for _, f := range faults {
 		wanted = append(wanted, f.name)
 	}

@@ -49,6 +49,13 @@ func (w *workload) next(rng *rand.Rand) (cell, operation) {
 	return c, randomOperation(rng, c, w.unique)
 }
 
+// hotKey returns a key that clients are likely to use soon.
+func (w *workload) hotKey(rng *rand.Rand) string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.cells[w.busy[rng.IntN(busyCells/10)]].key(rng.IntN(2))
+}
+
 // drive is one client of one proxy, until ctx ends.
 func (w *workload) drive(ctx context.Context, rng *rand.Rand, proxy int, addr string) {
 	conn := client{addr: addr}
