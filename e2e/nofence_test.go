@@ -19,6 +19,26 @@ func TestFencingStopsAProxyThatMissedAMove(t *testing.T) {
 	wantLinearizable(t, moveBehindAProxysBack(t, false))
 }
 
+func TestAFencedProxyReadsSealsThatSpellItsDirectoryOtherwise(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, 2, 0)
+	f.Config.UnitBits = 16
+	informed, deaf := f.spec(0), f.spec(1)
+	informed.Patience, informed.LeaseTTL = 100*time.Millisecond, hang
+	link := f.relayed(&deaf)
+	operator := f.start(informed)[0] // first, so that the seals have its spelling
+	fenced := f.start(deaf)[0]
+	fenced.insist([][]string{{"SET", "key", "old"}})
+	link.Cut()
+	for _, n := range f.servers { // one of them is not its home
+		operator.run(Job{Verb: "move", Key: "key", Node: n})
+	}
+	operator.insist([][]string{{"SET", "key", "new"}})
+	if got := fenced.insist(each("GET", []string{"key"}))[0]; got != replyValue("new") {
+		t.Errorf("the fenced proxy reads %q", got)
+	}
+}
+
 // moveBehindAProxysBack drains a node while one proxy has every entry cached
 // and cannot hear the directory. Then both proxies are used.
 func moveBehindAProxysBack(t *testing.T, noFence bool) *history {

@@ -25,8 +25,9 @@ var errNoTable = errors.New("no node that answers has this pool's table of group
 // sealSurvey makes a grouped pool's table from the nodes' seals, while the directory does not answer.
 type sealSurvey struct {
 	*settings
-	seals map[string]surveyed // by address, of the nodes that are this pool's
-	asked map[string]bool
+	served []string            // generations that are known to be this proxy's directory's
+	seals  map[string]surveyed // by address, of the nodes that are this pool's
+	asked  map[string]bool
 }
 
 type surveyed struct {
@@ -92,7 +93,14 @@ func (s *sealSurvey) read(nodes store.Topology) {
 // isOurs leaves out a copy of a node at another address, whose topology may be another pool's.
 func (s *sealSurvey) isOurs(f surveyed, n store.Node) bool {
 	o := f.Owner
-	return o.Fits(s.Naming) && o.Is(s.identity, s.Naming) && (o.Addr == n.Addr || o.RunID == f.runID)
+	if !o.Fits(s.Naming) {
+		return false
+	}
+	identity := s.identity
+	if slices.Contains(s.served, o.Generation) { // the proxy that sealed it may spell the directory's address otherwise
+		identity.Directory = o.Directory
+	}
+	return o.Is(identity, s.Naming) && (o.Addr == n.Addr || o.RunID == f.runID)
 }
 
 // table places what the seals vouch for. The units of a move that is not settled have a mark.
@@ -172,7 +180,7 @@ func (t *tracker) readSeals() {
 		return
 	}
 	outdated := t.outdated.Swap(false)
-	survey := &sealSurvey{settings: t.settings}
+	survey := &sealSurvey{settings: t.settings, served: append(slices.Clone(t.former), old.Generation, old.generation)}
 	nodes, err := survey.run(slices.Concat(old.topology, newcomers(t.Config.Servers, old.topology)))
 	var g grouping
 	if err == nil {
