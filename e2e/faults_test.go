@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -120,10 +121,25 @@ func (r *round) restartEmpty() func() {
 // startWithoutDirectory leaves a proxy that the next generation has never heard of. In a grouped pool it serves by the seals.
 func (r *round) startWithoutDirectory() func() {
 	undo := r.restartEmpty()
-	i := r.choose("proxy", len(r.proxies))
+	i := r.sealer()
 	r.restart(i)
 	r.proxies[i].state() // which it gives once it has started
 	return undo
+}
+
+// sealer returns the proxy whose link to the directory the seals name, or else any. No other would take them for its own at its start.
+func (r *round) sealer() int {
+	for _, n := range r.Nodes {
+		libraries, err := n.Client.Do(r.t.Context(), "FUNCTION", "LIST", "LIBRARYNAME", "ideaproxy_seal_0_owner", "WITHCODE").Result()
+		redistest.Must(r.t, err)
+		for i, link := range r.directoryLinks {
+			if strings.Contains(fmt.Sprint(libraries), link.Addr+" ") {
+				r.note(fmt.Sprintf("it strikes proxy %d", i))
+				return i
+			}
+		}
+	}
+	return r.choose("proxy", len(r.proxies))
 }
 
 func (r *round) restartFromSnapshot() func() {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -160,8 +161,10 @@ func (r *round) missing() []string {
 		wanted = append(wanted, f.name)
 	}
 	moved, fences := r.restored(), r.fences()
+	offline := strings.Count(r.logged(), "ready, by the nodes' seals")
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.tally["tables from the seals"] = offline
 	r.tally["keys moved"], r.tally["fences"] = moved, fences
 	return slices.DeleteFunc(wanted, func(what string) bool { return r.tally[what] > 0 })
 }
