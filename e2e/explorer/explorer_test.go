@@ -27,6 +27,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
@@ -66,6 +67,15 @@ func TestGroupedSample(t *testing.T) {
 	all := e.schedules(firsts[:groupedFirsts], grouped.operations())
 	shuffle(all, seed)
 	explore(t, e, all[:min(groupedSample, len(all))])
+}
+
+// TestPastViolations runs the schedules that have shown a fault.
+func TestPastViolations(t *testing.T) {
+	// The directory is lost again as a scanned node is sealed. Its owner must not vouch for the holdings from before the scan.
+	s, err := parseSchedule("rescan,n0.MULTI.2,pause,rebuild,n0")
+	redistest.Must(t, err)
+	e := &explorer{t: t, kind: grouped, tuning: mover.Tuning{Patience: patience}, servers: []*servers{startServers(t)}}
+	explore(t, e, []schedule{s})
 }
 
 func explore(t *testing.T, e *explorer, schedules []schedule) {

@@ -45,12 +45,12 @@ func (s *Seals) afterSwaps(swaps []store.Swap, write func() error) error {
 }
 
 // readHoldings learns which parts a node really has, so that one which was deleted is written again.
-func (s *Seals) readHoldings(c *node.Conn) error {
+func (s *Seals) readHoldings(c *node.Conn) (*seal.Whole, error) {
 	whole, err := seal.ReadWhole(c)
 	if err == nil {
 		s.holdings.stored[c] = whole.Digests(s.table().Cut())
 	}
-	return err
+	return whole, err
 }
 
 // writeBarrier writes a barrier, and in a grouped pool the parts of the node's holdings that have changed.

@@ -81,11 +81,18 @@ func (s *Seals) writeOwner(n store.Node, topology store.Topology) (oldSeal strin
 		Cut: s.table().Cut(),
 	}
 	if owner.Cut != nil {
-		if err := s.readHoldings(c); err != nil {
-			return "", nil, env.NodeError(n, err)
+		found, readErr := s.readHoldings(c)
+		if readErr != nil {
+			return "", nil, env.NodeError(n, readErr)
+		}
+		// Holdings that did not count may be out of date, from before a scan or a restart. This owner would vouch for them.
+		if b := found.Barrier; b != nil && b.Generation == owner.Generation && !owner.Duplicates && found.Holdings(owner.Cut) == nil {
+			err = s.CatchUp(n)
 		}
 	}
-	err = seal.Write(c, owner, topology)
+	if err == nil {
+		err = seal.Write(c, owner, topology)
+	}
 	if !node.IsReply(err) {
 		return "", nil, env.NodeError(n, err)
 	}
