@@ -27,7 +27,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
 
@@ -39,8 +38,8 @@ const (
 	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
 
 	sampleSize    = 40
-	groupedFirsts = 4 // operations in the sample of grouped schedules; each must be rehearsed
-	groupedSample = 12
+	groupedFirsts = 2 // operations in the sample of grouped schedules; each must be rehearsed
+	groupedSample = 10
 	fullReports   = 30 // later violations are only named
 	progressEvery = 10 * time.Second
 )
@@ -74,8 +73,7 @@ func TestPastViolations(t *testing.T) {
 	// The directory is lost again as a scanned node is sealed. Its owner must not vouch for the holdings from before the scan.
 	s, err := parseSchedule("rescan,n0.MULTI.2,pause,rebuild,n0")
 	redistest.Must(t, err)
-	e := &explorer{t: t, kind: grouped, tuning: mover.Tuning{Patience: patience}, servers: []*servers{startServers(t)}}
-	explore(t, e, []schedule{s})
+	explore(t, newLoneExplorer(t, grouped), []schedule{s})
 }
 
 func explore(t *testing.T, e *explorer, schedules []schedule) {

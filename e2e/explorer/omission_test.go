@@ -24,16 +24,15 @@ func TestFindsOmittedSafeguards(t *testing.T) {
 			omission{omit: env.OmitLeaseProof, first: "sweep", second: "gather"},
 			omission{omit: env.OmitServerProof, first: "sweep", second: "readdress"})
 	}
-	findOmissions(t, chosenKind(), omissions...)
+	findOmissions(t, newExplorer(t, chosenKind()), omissions...)
 }
 
 func TestFindsOverlookedStrangers(t *testing.T) {
-	findOmissions(t, grouped, omission{omit: env.OmitStrangers, first: "cold-start", second: "move", trips: ".SET."})
+	findOmissions(t, newLoneExplorer(t, grouped), omission{omit: env.OmitStrangers, first: "cold-start", second: "move", trips: ".SET."})
 }
 
 // findOmissions takes out one safeguard at a time, and searches its pair.
-func findOmissions(t *testing.T, k kind, omissions ...omission) {
-	e := newExplorer(t, k)
+func findOmissions(t *testing.T, e *explorer, omissions ...omission) {
 	for _, c := range omissions {
 		e.tuning.Omit = c.omit
 		found, ok := e.findWrongAnswer(c)

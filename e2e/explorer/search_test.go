@@ -30,12 +30,17 @@ type explorer struct {
 }
 
 func newExplorer(t *testing.T, k kind) *explorer {
-	e := &explorer{t: t, kind: k, tuning: mover.Tuning{Patience: patience}}
-	for range workers {
+	e := newLoneExplorer(t, k)
+	for len(e.servers) < workers {
 		e.servers = append(e.servers, startServers(t))
 	}
 	e.learnPolling()
 	return e
+}
+
+// newLoneExplorer has one worker, and cannot tell a proxy's polls from round trips. It is quick to start, for a few that are named.
+func newLoneExplorer(t *testing.T, k kind) *explorer {
+	return &explorer{t: t, kind: k, tuning: mover.Tuning{Patience: patience}, servers: []*servers{startServers(t)}}
 }
 
 // learnPolling listens to an idle proxy. What it sends in each of two windows of time belongs to no operation.
