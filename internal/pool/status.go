@@ -22,7 +22,9 @@ type Status struct {
 	Problem string `json:"problem,omitempty"` // why the state is not Serving
 	// Distribution is "idea", one of twemproxy's, or "adopting from" one.
 	Distribution string `json:"distribution"`
-	Balance      string `json:"balance"` // "keys" or "bytes"
+	Kind         Kind   `json:"kind,omitempty"`      // unknown until the pool is ready
+	UnitBits     int    `json:"unit_bits,omitempty"` // in force, which after a regroup may not be the config's
+	Balance      string `json:"balance"`             // "keys" or "bytes"
 	// Gap is how far the fullest active node is over its share, in the measure of Balance.
 	Gap        float64       `json:"gap"`
 	Entries    int64         `json:"entries"`
@@ -34,6 +36,35 @@ type Status struct {
 	Moving     *mover.Moving `json:"moving,omitempty"`
 	Rebuild    *Rebuild      `json:"rebuild,omitempty"`
 }
+
+// Kind says how a pool knows the node of a key.
+type Kind string
+
+// The kinds.
+const (
+	PerKey  Kind = "per-key"  // by an entry for each key or tag
+	Grouped Kind = "grouped"  // by a table of groups and overrides
+	PerUnit Kind = "per-unit" // by entries that keys share: unit_bits is under 64, and there is no table
+	OnRing  Kind = "ring"     // by one of twemproxy's distributions, also while that is being adopted
+)
+
+// kind returns the pool's kind and its unit_bits.
+func (v *View) kind() (Kind, int) {
+	switch {
+	case v.Ring != nil:
+		return OnRing, 0
+	case v.Table != nil:
+		return Grouped, v.Table.Cut().Bits()
+	case !v.Ready: // the config does not say whether the pool has been regrouped
+		return "", 0
+	case v.naming.Bits == 64:
+		return PerKey, 64
+	}
+	return PerUnit, v.naming.Bits
+}
+
+// MaxOverrides returns the limit on a grouped pool's overrides.
+func (p *Pool) MaxOverrides() int { return cmp.Or(p.Config.MaxOverrides, mover.DefaultMaxOverrides) }
 
 // Groups is the table of a grouped pool, or the plan of one that is being regrouped.
 type Groups struct {
@@ -48,7 +79,7 @@ func (s *Status) addGroups(v *View, maxOverrides int) {
 	if table == nil {
 		return
 	}
-	s.Groups = &Groups{table.Cut().Bits(), v.Table == nil, table.Overrides(), cmp.Or(maxOverrides, mover.DefaultMaxOverrides)}
+	s.Groups = &Groups{table.Cut().Bits(), v.Table == nil, table.Overrides(), maxOverrides}
 	counts := table.GroupCounts()
 	for i := range s.Nodes {
 		if n := v.named[s.Nodes[i].Name]; n != nil {
@@ -97,6 +128,7 @@ func (p *Pool) Status(ctx context.Context) Status {
 	v := p.View()
 	s.addRebuild(v)
 	s.Distribution = v.distribution()
+	s.Kind, s.UnitBits = v.kind()
 	s.Entries = v.Entries
 	p.views.caching.Lock()
 	s.CacheKeys, s.CacheBytes = v.cache.Len(), v.cache.Bytes()
@@ -112,7 +144,7 @@ func (p *Pool) Status(ctx context.Context) Status {
 		}
 	}
 	reading.Wait()
-	s.addGroups(v, p.Config.MaxOverrides)
+	s.addGroups(v, p.MaxOverrides())
 	if p.Config.BalanceBytes {
 		s.Balance = "bytes"
 	}
@@ -130,7 +162,7 @@ type Location struct {
 	Home string `json:"home,omitempty"`
 }
 
-// Locate reads a key's entry from the directory. An entry outlives its key until the next sweep.
+// Locate reads a key's entry, and not the key. An entry outlives its key until the next sweep, and a group always has a node.
 func (p *Pool) Locate(ctx context.Context, key string) (Location, error) {
 	if v := p.View(); !p.Offline(v) {
 		if err := p.Sync(); err != nil && v.Table == nil {
@@ -190,7 +222,7 @@ const (
 	reportLasts = 10 * time.Second // after its proxy dies
 )
 
-// progress keeps the latest report of a drain or a rebalance in the directory, for every proxy's status.
+// progress keeps the latest report of a job that moves keys in the directory, for every proxy's status.
 type progress struct {
 	*settings
 	reported atomic.Int64 // when, in Unix nanoseconds
