@@ -7,15 +7,17 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 )
 
 func (o *operator) adoptCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "adopt",
-		Short: "Switch a pool from twemproxy's ring to placement by load",
+		Short: "Switch a pool from twemproxy's ring to placement by load, or to groups",
 		Long: `Record every key where the ring of adopt_from put it, then have all proxies
-place new keys by load. No key moves, and clients carry on.
+place new keys by load. With unit_bits of 16 to 20, cut the ring into groups
+instead, each on the node that has its keys. No key moves, and clients carry on.
 
 First stop twemproxy, and every proxy whose file still says ketama or modula.
 Once this has finished there is no way back to the ring. It is safe to stop,
@@ -23,14 +25,21 @@ and to run again.`,
 		Example: "  ideaproxy adopt --dry-run\n  ideaproxy adopt",
 	}
 	dryRun := cmd.Flags().Bool("dry-run", false, "count the keys, list what is in the way, and change nothing")
-	return operation[mover.AdoptReport]{
-		call: func(ctx context.Context, _ []string) (mover.AdoptReport, error) { return o.Adopt(ctx, *dryRun) },
-		show: func(w io.Writer, r mover.AdoptReport, _ []string) { showAdoption(w, r, *dryRun) },
+	return operation[admin.AdoptReport]{
+		call: func(ctx context.Context, _ []string) (admin.AdoptReport, error) { return o.Adopt(ctx, *dryRun) },
+		show: func(w io.Writer, r admin.AdoptReport, _ []string) { o.showAdoption(w, r, *dryRun) },
 	}.bind(cmd, o)
 }
 
-func showAdoption(w io.Writer, r mover.AdoptReport, dryRun bool) {
+func (o *operator) showAdoption(w io.Writer, r admin.AdoptReport, dryRun bool) {
 	switch {
+	case r.Already && r.Grouped:
+		fmt.Fprintln(w, "Nothing to adopt: the pool is grouped already.")
+	case r.Grouped && dryRun:
+		fmt.Fprintf(w, "Would cut the ring into groups, and leave %s in place.\n", amount(r.Recorded, "keys"))
+	case r.Grouped:
+		fmt.Fprintf(w, "Cut the ring into groups, and left %s in place. The pool is now grouped.\n", amount(r.Recorded, "keys"))
+		fmt.Fprintf(w, "New keys too go where the ring would put them, until: %s\n", o.commandLine("rebalance"))
 	case r.Already:
 		fmt.Fprintln(w, "Nothing to adopt: the pool already places keys by load.")
 	case dryRun:

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 
@@ -16,7 +17,8 @@ func (o *operator) locateCommand() *cobra.Command {
 		Use:   "locate KEY",
 		Short: "Show which node a key is placed on",
 		Long: `Show which node the directory, or the ring, gives a key. The key itself is not
-read: the entry of a deleted key stays until the next sweep.`,
+read: the entry of a deleted key stays until the next sweep, and a grouped pool
+or a ring has a node for every name. It also says if an override places the key.`,
 		Example: `  ideaproxy locate user:42
   ideaproxy locate --quoted '"two words\x00"'`,
 	}
@@ -29,16 +31,39 @@ func (o *operator) moveCommand() *cobra.Command {
 		Short: "Move a key to a node, and keep it there",
 		Long: `Move KEY to NODE while clients carry on, with every key that shares its hash
 tag or pin prefix. Use it on the hot and big keys that status lists.
-A rebalance then leaves the key where it is, unless given --pinned.`,
+A rebalance then leaves the key where it is, unless given --pinned.
+
+In a grouped pool the key gets an override. With --home in place of NODE it goes
+back to the node of its group, and loses the override.`,
 		Example: `  ideaproxy move user:42 n1
+  ideaproxy move user:42 --home
   ideaproxy move --quoted '"two words\x00"' n1`,
-		ValidArgsFunction: o.completeNode(1),
 	}
+	home := cmd.Flags().Bool("home", false, "in place of NODE: the node of the key's group, in a grouped pool")
 	var consent mover.Consent
 	consentFlags(cmd, &consent)
-	return o.bindKeyCommand(cmd, "", func(ctx context.Context, key string, args []string) (pool.Location, error) {
+	o.bindKeyCommand(cmd, "", func(ctx context.Context, key string, args []string) (pool.Location, error) {
+		if *home {
+			return o.SendHome(ctx, key, consent)
+		}
 		return o.Move(ctx, key, args[1], consent)
 	})
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if !*home {
+			return argsMatchUse(cmd, args)
+		}
+		if len(args) != 1 {
+			return errors.New("wrong number of arguments: want `ideaproxy move KEY --home`")
+		}
+		return nil
+	}
+	cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		if *home {
+			return nil, cobra.ShellCompDirectiveNoFileComp
+		}
+		return o.completeNode(1)(cmd, args, typed)
+	}
+	return cmd
 }
 
 func (o *operator) resolveCommand() *cobra.Command {
@@ -88,5 +113,8 @@ func (o *operator) showLocation(w io.Writer, at pool.Location) {
 			at.Key, o.commandLine("check"))
 	default:
 		fmt.Fprintf(w, "%s is on %s (%s).\n", at.Key, at.Node, at.Addr)
+		if at.Home != "" {
+			fmt.Fprintf(w, "An override places it. Its group is on %s.\n", at.Home)
+		}
 	}
 }

@@ -35,8 +35,8 @@ func rootCommand() *cobra.Command {
 	})
 	o := new(operator) // only one command runs, so they can share it
 	root.AddCommand(
-		demoCommand(), o.statusCommand(), o.locateCommand(), o.adoptCommand(), o.nodeCommand(), o.rebalanceCommand(), o.moveCommand(),
-		o.sweepCommand(), o.checkCommand(), o.resolveCommand(), o.restoreCommand(), o.discardCommand(), placerCommand(),
+		demoCommand(), o.statusCommand(), o.locateCommand(), o.adoptCommand(), o.nodeCommand(), o.rebalanceCommand(), o.regroupCommand(),
+		o.moveCommand(), o.sweepCommand(), o.checkCommand(), o.resolveCommand(), o.restoreCommand(), o.discardCommand(), placerCommand(),
 	)
 	addHelpAndCompletion(root)
 	return root

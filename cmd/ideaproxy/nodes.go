@@ -31,7 +31,8 @@ func (o *operator) addCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "add HOST:PORT:WEIGHT NAME",
 		Short: "Add an empty node to the pool",
-		Long: `Add an empty Redis to the pool, on every proxy. No key moves until a rebalance.
+		Long: `Add an empty Redis to the pool, on every proxy. No key moves until a rebalance,
+and in a grouped pool the node gets no new keys until then either.
 For a node that is in the pool already, set its weight and call off its drain.`,
 		Example: "  ideaproxy node add 10.0.0.5:6379:1 n4\n  ideaproxy node add /run/redis/n5.sock:2 n5 --dry-run",
 	}
@@ -47,9 +48,15 @@ For a node that is in the pool already, set its weight and call off its drain.`,
 			}
 			if options.DryRun {
 				fmt.Fprintf(w, "Would add %s at %s, with weight %d.\n", n.Name, n.Addr, n.Weight)
+				if n.NeedsRebalance {
+					fmt.Fprintln(w, "The pool is grouped, so the node would get no keys until a rebalance.")
+				}
 				return
 			}
 			fmt.Fprintf(w, "Node %s is in the pool. No key has moved.\n", n.Name)
+			if n.NeedsRebalance {
+				fmt.Fprintln(w, "The pool is grouped, so the node gets no keys, not even new ones, until a rebalance.")
+			}
 			fmt.Fprintf(w, "List it under servers in every proxy's config:\t- %s:%d %s\n", n.Addr, n.Weight, n.Name)
 			fmt.Fprintf(w, "To level the nodes now:\t%s\n", o.commandLine("rebalance"))
 		},

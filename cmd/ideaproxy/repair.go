@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 )
 
@@ -81,19 +82,24 @@ func (o *operator) showRemedies(w io.Writer, f mover.Findings, fixed bool) {
 func (o *operator) sweepCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sweep",
-		Short: "Drop the directory's entries for keys that are gone",
+		Short: "Drop the directory's entries, or the overrides, of keys that are gone",
 		Long: `Drop the directory's entries for deleted, expired and evicted keys.
+In a grouped pool, drop their overrides.
 The proxies also do this by themselves, every sweep_interval.`,
 		Example: "  ideaproxy sweep\n  ideaproxy sweep --dry-run",
 	}
-	dryRun := cmd.Flags().Bool("dry-run", false, "count the entries, and change nothing")
-	return operation[mover.SweepReport]{
-		call: func(ctx context.Context, _ []string) (mover.SweepReport, error) { return o.Sweep(ctx, *dryRun) },
-		show: func(w io.Writer, r mover.SweepReport, _ []string) {
-			fmt.Fprintf(w, "%s %s.\n", tense(*dryRun, "Dropped", "Would drop"), count(r.Dropped, "entry", "entries"))
+	dryRun := cmd.Flags().Bool("dry-run", false, "count the entries or overrides, and change nothing")
+	return operation[admin.SweepReport]{
+		call: func(ctx context.Context, _ []string) (admin.SweepReport, error) { return o.Sweep(ctx, *dryRun) },
+		show: func(w io.Writer, r admin.SweepReport, _ []string) {
+			dropped := count(r.Dropped, "entry", "entries")
+			if r.Grouped {
+				dropped = count(r.Dropped, "override", "overrides")
+			}
+			fmt.Fprintf(w, "%s %s.\n", tense(*dryRun, "Dropped", "Would drop"), dropped)
 			showFindings(w, r.Findings)
 		},
-		verify: func(r mover.SweepReport) error { return requireAllNodes(r.Findings) },
+		verify: func(r admin.SweepReport) error { return requireAllNodes(r.Findings) },
 	}.bind(cmd, o)
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
+	"github.com/ideaproxy/ideaproxy/internal/mover/regroup"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
@@ -24,27 +25,30 @@ func (o *operator) statusCommand() *cobra.Command {
 				if i > 0 {
 					fmt.Fprintln(w)
 				}
-				showPool(w, p)
+				o.showPool(w, p)
 			}
 		},
 	}.bind(&cobra.Command{
 		Use:   "status",
 		Short: "Show each pool's nodes, its traffic, and its hottest and biggest keys",
 		Long: `Show each pool's nodes and their loads, read from the nodes now.
-The gap is how far the fullest node is over its share.
+The gap is how far the fullest node is over its share. It says when the
+directory, or a grouped pool's overrides, near a limit, and what to do then.
 The traffic and the keys are those of the proxy that is asked. The keys are
 found by sampling; "ideaproxy move" takes one to another node.`,
 		Example: "  ideaproxy status\n  ideaproxy status --pool alpha --json",
 	}, o)
 }
 
-func showPool(w io.Writer, p admin.PoolStatus) {
+func (o *operator) showPool(w io.Writer, p admin.PoolStatus) {
 	gap := amount(int64(math.Round(p.Gap)), p.Balance)
 	switch {
 	case !p.Ready:
 		fmt.Fprintf(w, "Pool %s is not ready: %s\n", p.Pool, p.Problem)
 	case slices.Contains([]string{"ketama", "modula", "random"}, p.Distribution), len(p.Proxies) == 0 && p.State == pool.Degraded: // no directory to ask
 		fmt.Fprintf(w, "Pool %s is ready: gap %s.\n", p.Pool, gap)
+	case p.Kind == pool.Grouped:
+		fmt.Fprintf(w, "Pool %s is ready: gap %s, %s.\n", p.Pool, gap, count(int64(len(p.Proxies)), "proxy", "proxies"))
 	default:
 		fmt.Fprintf(w, "Pool %s is ready: gap %s, %s, %s.\n", p.Pool, gap,
 			count(p.Entries, "directory entry", "directory entries"), count(int64(len(p.Proxies)), "proxy", "proxies"))
@@ -56,23 +60,75 @@ func showPool(w io.Writer, p admin.PoolStatus) {
 	}
 	showRebuild(w, p.Rebuild)
 	fmt.Fprintf(w, "Distribution: %s\n", p.Distribution)
+	showKind(w, p.Status)
 	fmt.Fprintf(w, "Traffic: %s and %s so far, %s now.\n", count(p.Traffic.Requests, "request", "requests"),
 		count(p.Traffic.Errors, "error", "errors"), count(p.Traffic.Clients, "client", "clients"))
-	if m := p.Moving; m != nil {
-		fmt.Fprintf(w, "Moving: a %s by %s has moved %s of %s, now from %s to %s.\n",
-			m.Job, m.Proxy, amount(m.Done, p.Balance), amount(m.Total, p.Balance), m.From, m.To)
+	showMove(w, p.Status)
+	o.showRegroupState(w, p.Status)
+	for _, advice := range p.Advice {
+		fmt.Fprintf(w, "Advice: %s\n", advice)
 	}
-	if len(p.Nodes) > 0 {
-		fmt.Fprintln(w, "\nNODE\tADDRESS\tWEIGHT\tSTATE\tKEYS\tMEMORY\t")
+	showNodes(w, p.Status)
+	showKeys(w, p.Keys)
+}
+
+func showKind(w io.Writer, p pool.Status) {
+	switch p.Kind {
+	case pool.Grouped:
+		fmt.Fprintf(w, "Kind: %s, with unit_bits %d and %d of at most %d overrides\n", p.Kind, p.UnitBits, p.Groups.Overrides, p.Groups.MaxOverrides)
+	case pool.PerUnit:
+		fmt.Fprintf(w, "Kind: %s, with unit_bits %d\n", p.Kind, p.UnitBits)
+	case pool.PerKey:
+		fmt.Fprintf(w, "Kind: %s\n", p.Kind)
+	case pool.OnRing: // the distribution says it
 	}
+}
+
+func showMove(w io.Writer, p pool.Status) {
+	m := p.Moving
+	if m == nil {
+		return
+	}
+	measure := p.Balance
+	if m.Job == regroup.Job { // it counts keys in any pool
+		measure = "keys"
+	}
+	fmt.Fprintf(w, "Moving: a %s by %s has moved %s of %s, now from %s to %s.\n",
+		m.Job, m.Proxy, amount(m.Done, measure), amount(m.Total, measure), m.From, m.To)
+}
+
+// showRegroupState cannot tell a regroup that was stopped from one that is scanning, since only moves are reported.
+func (o *operator) showRegroupState(w io.Writer, p pool.Status) {
+	switch {
+	case p.Groups == nil || !p.Groups.Planned:
+	case p.Moving != nil && p.Moving.Job == regroup.Job:
+		fmt.Fprintf(w, "Regroup: under way, to unit_bits %d.\n", p.Groups.Bits)
+	default:
+		fmt.Fprintf(w, "Regroup: unfinished, to unit_bits %d, and moving no keys now. If it was stopped, run it again, or add --cancel: %s\n",
+			p.Groups.Bits, o.commandLine("regroup"))
+	}
+}
+
+func showNodes(w io.Writer, p pool.Status) {
+	if len(p.Nodes) == 0 {
+		return
+	}
+	fmt.Fprint(w, "\nNODE\tADDRESS\tWEIGHT\tSTATE\tKEYS\tMEMORY\t")
+	if p.Kind == pool.Grouped {
+		fmt.Fprint(w, "GROUPS\t")
+	}
+	fmt.Fprintln(w)
 	for _, n := range p.Nodes {
 		keys, memory := fmt.Sprint(n.Keys), size(n.Bytes)
 		if n.State == "down" || n.State == "ejected" { // not read
 			keys, memory = "-", "-"
 		}
-		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\t%s\n", n.Name, n.Addr, n.Weight, n.State, keys, memory, n.Error)
+		fmt.Fprintf(w, "%s\t%s\t%d\t%s\t%s\t%s\t", n.Name, n.Addr, n.Weight, n.State, keys, memory)
+		if p.Kind == pool.Grouped {
+			fmt.Fprintf(w, "%d\t", n.Groups)
+		}
+		fmt.Fprintln(w, n.Error)
 	}
-	showKeys(w, p.Keys)
 }
 
 func showRebuild(w io.Writer, r *pool.Rebuild) {

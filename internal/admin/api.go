@@ -8,6 +8,7 @@ import (
 	"fmt"
 
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 )
 
@@ -32,6 +33,26 @@ type Node struct {
 	Weight int    `json:"weight"`
 	// Caveats say what cannot move between it and nodes of other versions.
 	Caveats []string `json:"caveats,omitempty"`
+	// NeedsRebalance says that the pool is grouped and the node has no group, so no key comes to it by itself.
+	NeedsRebalance bool `json:"needs_rebalance,omitempty"`
+}
+
+// SweepReport is the result of a sweep.
+type SweepReport struct {
+	mover.SweepReport
+	Grouped bool `json:"grouped,omitempty"` // so what it dropped were overrides
+}
+
+// AdoptReport is the result of an adoption.
+type AdoptReport struct {
+	mover.AdoptReport
+	Grouped bool `json:"grouped,omitempty"` // it ends in groups, so the keys were counted and not recorded
+}
+
+// RegroupReport is the result of a regroup.
+type RegroupReport struct {
+	mover.RegroupReport
+	MaxOverrides int `json:"max_overrides"`
 }
 
 // Progress is how far a job has come. Total is 0 when unknown.
@@ -98,6 +119,20 @@ func validLimits(o mover.MoveOptions) error {
 	return require(o.Rate >= 0 && o.MaxBytes >= 0, "the rate and the size limit cannot be negative")
 }
 
+type regroupRequest struct {
+	mover.RegroupOptions
+}
+
+func (r regroupRequest) validate() error {
+	switch {
+	case r.Bits != 0 && r.Cancel:
+		return errors.New("bits cannot go with cancel")
+	case r.Bits != 0 && (r.Bits < group.MinBits || r.Bits > group.MaxBits):
+		return fmt.Errorf("bits must be %d to %d, not %d", group.MinBits, group.MaxBits, r.Bits)
+	}
+	return validLimits(mover.MoveOptions{Rate: r.Rate, MaxBytes: r.MaxBytes})
+}
+
 type dryRunRequest struct {
 	DryRun bool `json:"dry_run"`
 }
@@ -119,10 +154,14 @@ func (restoreRequest) validate() error { return nil }
 // moveRequest has its key in the query, since JSON cannot hold every string of bytes.
 type moveRequest struct {
 	Node string `json:"node"`
+	Home bool   `json:"home,omitempty"` // in place of a node; left out for the sake of older proxies
 	mover.Consent
 }
 
 func (r moveRequest) validate() error {
+	if r.Home {
+		return require(r.Node == "", "name a node or ask for home, not both")
+	}
 	return require(r.Node != "", "name the node to move the key to")
 }
 

@@ -56,14 +56,19 @@ func (c Client) Rebalance(ctx context.Context, o mover.MoveOptions) (mover.MoveR
 	return runJob[mover.MoveReport](ctx, c, "/v1/rebalance", url.Values{}, rebalanceRequest{o})
 }
 
-// Sweep drops the entries that have no key.
-func (c Client) Sweep(ctx context.Context, dryRun bool) (mover.SweepReport, error) {
-	return runJob[mover.SweepReport](ctx, c, "/v1/sweep", url.Values{}, dryRunRequest{dryRun})
+// Regroup changes a per-key pool to groups, or sends a grouped pool's overrides home.
+func (c Client) Regroup(ctx context.Context, o mover.RegroupOptions) (RegroupReport, error) {
+	return runJob[RegroupReport](ctx, c, "/v1/regroup", url.Values{}, regroupRequest{o})
 }
 
-// Adopt records the keys of a ring, and ends the ring.
-func (c Client) Adopt(ctx context.Context, dryRun bool) (mover.AdoptReport, error) {
-	return runJob[mover.AdoptReport](ctx, c, "/v1/adopt", url.Values{}, dryRunRequest{dryRun})
+// Sweep drops the entries, or the overrides, that have no key.
+func (c Client) Sweep(ctx context.Context, dryRun bool) (SweepReport, error) {
+	return runJob[SweepReport](ctx, c, "/v1/sweep", url.Values{}, dryRunRequest{dryRun})
+}
+
+// Adopt ends a ring, and leaves its keys where they are.
+func (c Client) Adopt(ctx context.Context, dryRun bool) (AdoptReport, error) {
+	return runJob[AdoptReport](ctx, c, "/v1/adopt", url.Values{}, dryRunRequest{dryRun})
 }
 
 // Check compares the nodes with the directory.
@@ -83,7 +88,12 @@ func (c Client) Discard(ctx context.Context, dryRun bool) (mover.QuarantineRepor
 
 // Move takes a key to a node, and returns where the key then lives.
 func (c Client) Move(ctx context.Context, key, node string, consent mover.Consent) (pool.Location, error) {
-	return runJob[pool.Location](ctx, c, "/v1/move", url.Values{"key": {key}}, moveRequest{node, consent})
+	return runJob[pool.Location](ctx, c, "/v1/move", url.Values{"key": {key}}, moveRequest{Node: node, Consent: consent})
+}
+
+// SendHome takes a key to its group's node, and returns where the key then lives.
+func (c Client) SendHome(ctx context.Context, key string, consent mover.Consent) (pool.Location, error) {
+	return runJob[pool.Location](ctx, c, "/v1/move", url.Values{"key": {key}}, moveRequest{Home: true, Consent: consent})
 }
 
 // Resolve keeps one node's copy of a key, and returns where the key then lives.

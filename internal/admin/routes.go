@@ -4,9 +4,11 @@ import (
 	"context"
 	"net/http"
 	"net/http/pprof"
+	"slices"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin/dashboard"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/httpguard"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
@@ -20,11 +22,12 @@ func (s *Server) routes(metrics http.Handler) http.Handler {
 	v1.Handle("POST /v1/node/add", serveJob(s, poolParams, add))
 	v1.Handle("POST /v1/node/drain", serveJob(s, poolParams, drain))
 	v1.Handle("POST /v1/rebalance", serveJob(s, poolParams, rebalance))
-	v1.Handle("POST /v1/sweep", serveJob(s, poolParams, withDryRun((*mover.Mover).Sweep)))
-	v1.Handle("POST /v1/adopt", serveJob(s, poolParams, withDryRun((*mover.Mover).Adopt)))
+	v1.Handle("POST /v1/regroup", serveJob(s, poolParams, regroup))
+	v1.Handle("POST /v1/sweep", serveJob(s, poolParams, sweep))
+	v1.Handle("POST /v1/adopt", serveJob(s, poolParams, adopt))
 	v1.Handle("POST /v1/check", serveJob(s, poolParams, check))
 	v1.Handle("POST /v1/restore", serveJob(s, poolParams, restore))
-	v1.Handle("POST /v1/discard", serveJob(s, poolParams, withDryRun((*mover.Mover).Discard)))
+	v1.Handle("POST /v1/discard", serveJob(s, poolParams, discard))
 	v1.Handle("POST /v1/move", serveJob(s, keyParams, move))
 	v1.Handle("POST /v1/resolve", serveJob(s, keyParams, resolve))
 
@@ -59,7 +62,16 @@ func add(ctx context.Context, j job, r addRequest) (Node, error) {
 	if err := j.mover.Add(ctx, record, r.AddOptions); err != nil {
 		return Node{}, err
 	}
-	return Node{n.Name, n.Addr, n.Weight, j.mover.Caveats(ctx, record)}, nil
+	return Node{n.Name, n.Addr, n.Weight, j.mover.Caveats(ctx, record), lacksGroups(j.pool.View(), n.Name)}, nil
+}
+
+// lacksGroups reports whether a pool is grouped, and gives no group to the named node.
+func lacksGroups(v *pool.View, name string) bool {
+	if v.Table == nil {
+		return false
+	}
+	counts := v.Table.GroupCounts()
+	return !slices.ContainsFunc(v.Nodes, func(n *pool.Node) bool { return n.Name == name && counts[n.ID] > 0 })
 }
 
 func drain(ctx context.Context, j job, r drainRequest) (mover.MoveReport, error) {
@@ -70,11 +82,28 @@ func rebalance(ctx context.Context, j job, r rebalanceRequest) (mover.MoveReport
 	return j.mover.Rebalance(ctx, r.MoveOptions, j.progress)
 }
 
-// withDryRun makes a job of a mover's method whose only option is a dry run.
-func withDryRun[Result any](method func(*mover.Mover, context.Context, bool, mover.Progress) (Result, error)) jobFunc[dryRunRequest, Result] {
-	return func(ctx context.Context, j job, r dryRunRequest) (Result, error) {
-		return method(j.mover, ctx, r.DryRun, j.progress)
+func regroup(ctx context.Context, j job, r regroupRequest) (RegroupReport, error) {
+	report, err := j.mover.Regroup(ctx, r.RegroupOptions, j.progress)
+	return RegroupReport{report, j.pool.MaxOverrides()}, err
+}
+
+func sweep(ctx context.Context, j job, r dryRunRequest) (SweepReport, error) {
+	report, err := j.mover.Sweep(ctx, r.DryRun, j.progress)
+	return SweepReport{report, j.pool.View().Table != nil}, err
+}
+
+func adopt(ctx context.Context, j job, r dryRunRequest) (AdoptReport, error) {
+	grouped := j.pool.Config.UnitBits <= group.MaxBits || j.pool.View().Table != nil
+	progress := j.progress
+	if grouped { // it records nothing
+		progress = func(_ string, done, total int64) { j.progress("checking keys", done, total) }
 	}
+	report, err := j.mover.Adopt(ctx, r.DryRun, progress)
+	return AdoptReport{report, grouped}, err
+}
+
+func discard(ctx context.Context, j job, r dryRunRequest) (mover.QuarantineReport, error) {
+	return j.mover.Discard(ctx, r.DryRun, j.progress)
 }
 
 func check(ctx context.Context, j job, r checkRequest) (mover.CheckReport, error) {
@@ -86,7 +115,13 @@ func restore(ctx context.Context, j job, r restoreRequest) (mover.QuarantineRepo
 }
 
 func move(ctx context.Context, j job, r moveRequest) (pool.Location, error) {
-	if err := j.mover.Move(ctx, j.key, r.Node, r.Consent); err != nil {
+	var err error
+	if r.Home {
+		err = j.mover.SendHome(ctx, j.key, r.Consent)
+	} else {
+		err = j.mover.Move(ctx, j.key, r.Node, r.Consent)
+	}
+	if err != nil {
 		return pool.Location{}, err
 	}
 	return j.pool.Locate(ctx, j.key)

@@ -20,7 +20,8 @@ type Status struct {
 // PoolStatus is a pool, and what this proxy has seen of its traffic.
 type PoolStatus struct {
 	pool.Status
-	Traffic Traffic `json:"traffic"`
+	Advice  []string `json:"advice,omitempty"` // about the limits that the pool nears
+	Traffic Traffic  `json:"traffic"`
 	stats.Keys
 }
 
@@ -43,11 +44,17 @@ func (s *Server) status(w http.ResponseWriter, r *http.Request) error {
 	status := Status{Pools: make([]PoolStatus, len(servers)), Names: s.poolNames()}
 	var reading sync.WaitGroup
 	for i, server := range servers {
-		reading.Go(func() { status.Pools[i] = PoolStatus{server.Pool().Status(ctx), trafficOf(server), server.Keys()} })
+		reading.Go(func() { status.Pools[i] = statusOf(ctx, server) })
 	}
 	reading.Wait()
 	reply(w, http.StatusOK, status)
 	return nil
+}
+
+func statusOf(ctx context.Context, server *proxy.Server) PoolStatus {
+	p := server.Pool()
+	status := p.Status(ctx)
+	return PoolStatus{Status: status, Advice: p.Advise(ctx, status), Traffic: trafficOf(server), Keys: server.Keys()}
 }
 
 func trafficOf(server *proxy.Server) Traffic {
