@@ -4,6 +4,7 @@ import { $, list, say, text } from "./dom.js";
 import { amount, count, rate, size, unknown, whole } from "./format.js";
 
 const denseFrom = 17; // nodes
+const jobTitles = { drain: "Draining", regroup: "Regrouping" };
 
 const sum = (items, of) => items.reduce((total, item) => total + of(item), 0);
 const isActive = (node) => node.state === "active";
@@ -12,10 +13,14 @@ const wasRead = (node) => node.state !== "down" && node.state !== "ejected";
 export function drawPool(pool, rates) {
   const nodes = pool.nodes ?? [];
   say($("#problem"), pool.problem ? `Pool ${pool.pool} is ${pool.ready ? "degraded" : "not ready"}: ${pool.problem}` : "");
+  say($("#advice"), pool.advice?.join(" ").replaceAll("`", ""));
   drawFigures(pool, nodes, rates);
-  $("#moving").hidden = !pool.moving && !pool.rebuild;
+  drawKind(pool);
+  $("#moving").hidden = !pool.moving && !pool.rebuild && !pool.groups?.planned;
+  $("#moving-progress").hidden = !pool.moving && !pool.rebuild;
   if (pool.rebuild) drawRebuild(pool.rebuild);
   else if (pool.moving) drawMove(pool);
+  else if (pool.groups?.planned) drawPlan(pool.groups);
   drawNodes(nodes, pool.balance, rates.nodes);
   drawProxies(pool);
   drawKeys($("#hottest"), pool.hottest, (key) => key.rate, rate);
@@ -38,6 +43,20 @@ function drawFigures({ gap, balance, distribution, traffic }, nodes, rates) {
   text($("#clients"), `through this proxy, with ${count(traffic.clients, "client", "clients")}`);
 }
 
+function drawKind({ kind, unit_bits, groups }) {
+  const grouped = kind === "grouped";
+  $("#placement").hidden = !kind || kind === "ring";
+  $("#nodes").classList.toggle("grouped", grouped);
+  text($("#kind"), kind ?? "");
+  text($("#overrides"), grouped ? `${whole(groups.overrides)} of ${whole(groups.max_overrides)} overrides` : `unit_bits: ${unit_bits}`);
+}
+
+// Only moves are reported, so a regroup that is scanning looks like one that was stopped.
+function drawPlan({ bits }) {
+  text($("#moving-job"), `An unfinished regroup, to unit_bits ${bits}`);
+  text($("#moving-count"), "It is moving no keys now. If it was stopped, run ideaproxy regroup again, or with --cancel.");
+}
+
 function drawRebuild({ scanned, keys, missing }) {
   text($("#moving-job"), "Rebuilding the directory");
   const notes = [keys && `${whole(scanned)} of ${count(keys, "key", "keys")} scanned`, missing.length && `waiting for ${missing.join(", ")}`];
@@ -46,9 +65,10 @@ function drawRebuild({ scanned, keys, missing }) {
 }
 
 function drawMove({ moving, balance }) {
-  text($("#moving-job"), `${moving.job === "drain" ? "Draining" : "Rebalancing"}: ${moving.from} → ${moving.to}`);
-  const done = balance === "bytes" ? size(moving.done) : whole(moving.done);
-  text($("#moving-count"), `${done} of ${amount(moving.total, balance)}, by ${moving.proxy}`);
+  text($("#moving-job"), `${jobTitles[moving.job] ?? "Rebalancing"}: ${moving.from} → ${moving.to}`);
+  const measure = moving.job === "regroup" ? "keys" : balance;
+  const done = measure === "bytes" ? size(moving.done) : whole(moving.done);
+  text($("#moving-count"), `${done} of ${amount(moving.total, measure)}, by ${moving.proxy}`);
   Object.assign($("#moving-progress"), { max: moving.total || 1, value: moving.done });
 }
 
@@ -74,6 +94,7 @@ function drawNodes(nodes, measure, rates) {
     say($(".load p", row), node.error);
     text($(".over", row), isActive(node) ? signed(node[measure] - mean * node.weight, measure) : unknown);
     text($(".count", row), wasRead(node) ? whole(node.keys) : unknown);
+    text($(".groups", row), whole(node.groups ?? 0));
     text($(".memory", row), wasRead(node) ? size(node.bytes) : unknown);
     text($(".rate", row), rate(rates.get(node.name)));
   });
@@ -88,7 +109,8 @@ function signed(n, measure) {
 function drawProxies(pool) {
   const ring = ["ketama", "modula", "random"].includes(pool.distribution);
   const entries = `${count(pool.entries, "directory entry", "directory entries")}, ${whole(pool.cache_keys)} cached here`;
-  text($("#directory"), ring ? "a ring has no directory, so its proxies do not know each other" : entries);
+  const held = pool.kind === "grouped" ? "each holds every group and override" : entries;
+  text($("#directory"), ring ? "a ring has no directory, so its proxies do not know each other" : held);
   list($("#proxies"), "#proxy-row", pool.proxies, text);
 }
 
@@ -103,7 +125,7 @@ function drawKeys(parent, keys, valueOf, format) {
   });
 }
 
-export function describeLocation({ key, state, node, addr }) {
+export function describeLocation({ key, state, node, addr, home }) {
   switch (state) {
     case "absent":
       return `${key} is on no node.`;
@@ -112,6 +134,6 @@ export function describeLocation({ key, state, node, addr }) {
     case "conflict":
       return `${key} is not served: nodes hold different values. Run ideaproxy check.`;
     default:
-      return `${key} is on ${node} (${addr}).`;
+      return `${key} is on ${node} (${addr}).` + (home ? ` An override places it. Its group is on ${home}.` : "");
   }
 }
