@@ -56,6 +56,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 			to.traffic(s.Stats())
 			to.counters(p.Counters())
 			to.health(p)
+			to.overrides(p)
 			if status, ok := c.status(p); ok {
 				to.loads(status)
 			}
@@ -110,7 +111,7 @@ func (s sink) counters(c pool.Counters) {
 	s.counter("moved_keys_total", "Keys that this proxy moved.", c.Moved)
 	s.counter("gathers_total", "Gathers that moved keys.", c.Gathers)
 	s.counter("fences_total", "Silent proxies that this one fenced.", c.Fences)
-	s.counter("swept_entries_total", "Entries that this proxy swept.", c.Swept)
+	s.counter("swept_entries_total", "Entries, or overrides, that this proxy swept.", c.Swept)
 }
 
 func (s sink) health(p *pool.Pool) {
@@ -128,6 +129,15 @@ func (s sink) health(p *pool.Pool) {
 	for _, n := range p.Histories() { // which has ejected nodes too
 		s.with("node", n.Name).gauge("node_up", "Whether the node answers this proxy.", oneIf(up[n.Name]))
 	}
+}
+
+func (s sink) overrides(p *pool.Pool) {
+	table := p.View().Table
+	if table == nil {
+		return
+	}
+	s.gauge("overrides", "Keys and tags of a grouped pool that are placed apart from their group.", int64(table.Overrides()))
+	s.gauge("overrides_limit", "The most overrides that the pool may have.", int64(p.MaxOverrides()))
 }
 
 func (s sink) loads(status pool.Status) {
