@@ -21,7 +21,7 @@ func demoCommand() *cobra.Command {
 proxy, and show each node's count beside what twemproxy would have given it.
 It then serves, with a dashboard and a VM placer, until Ctrl-C, and leaves
 nothing behind. It needs redis-server.`,
-		Example: "  ideaproxy demo\n  ideaproxy demo --once --nodes 16 --keys 1000000",
+		Example: "  ideaproxy demo\n  ideaproxy demo --grouped\n  ideaproxy demo --once --nodes 16 --keys 1000000",
 		Args:    argsMatchUse,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// No signal may skip the clean-up: not a second one, nor that of a closed pipe.
@@ -38,6 +38,7 @@ nothing behind. It needs redis-server.`,
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.BoolVar(&o.Once, "once", false, "exit after the table")
+	flags.BoolVar(&o.Grouped, "grouped", false, "run a grouped pool, and show it before and after a rebalance")
 	flags.IntVar(&o.Nodes, "nodes", 8, fmt.Sprintf("start `N` nodes, from 2 to %d", demo.MaxNodes))
 	flags.IntVar(&o.Keys, "keys", 100_000, fmt.Sprintf("write `N` keys, up to %d", demo.MaxKeys))
 	flags.Uint16Var(&o.Port, "port", 22121, "the proxy's `PORT`; a free one if it is taken")

@@ -11,6 +11,9 @@ import (
 	"strconv"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/ideaproxy/ideaproxy/internal/group"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 )
 
 // Limits of Options.
@@ -25,6 +28,7 @@ const pipelineKeys = 2000
 type Options struct {
 	Nodes, Keys int
 	Once        bool // return after the table
+	Grouped     bool // the pool places groups of keys, not each key
 	// The ports are on loopback. A free port stands in for one that is taken.
 	Port, AdminPort, PlacerPort uint16
 	Token, PlacerToken          string // of the admin server and the placer
@@ -74,7 +78,31 @@ func (s *deployment) show(ctx context.Context, out io.Writer, o Options) error {
 	if err != nil {
 		return err
 	}
-	return printTable(out, s.nodes, placed, countOnRing(s.nodes, o.Keys))
+	ring := column{"ketama", "what twemproxy's ring would give it of the same keys.", countOnRing(s.nodes, o.Keys)}
+	if !o.Grouped {
+		return printTable(out, s.nodes, column{"ideaproxy", "each node's own DBSIZE.", placed}, ring)
+	}
+	written := column{"grouped", fmt.Sprintf("each node's own DBSIZE. Each key went with its group, one of %s.", commas(1<<group.MinBits)), placed}
+	levelled, err := s.rebalance(ctx)
+	if err != nil {
+		return fmt.Errorf("rebalance: %w", err)
+	}
+	return printTable(out, s.nodes, written, levelled, ring)
+}
+
+// rebalance takes out the gap that chance leaves in a grouped pool, where no key is placed by load as it arrives.
+func (s *deployment) rebalance(ctx context.Context) (column, error) {
+	var report mover.MoveReport
+	err := s.proxy.Pool().Operate(func(m *mover.Mover) (err error) {
+		report, err = m.Rebalance(ctx, mover.MoveOptions{}, func(string, int64, int64) {})
+		return err
+	})
+	if err != nil {
+		return column{}, err
+	}
+	counts, err := countKeys(ctx, s.nodes)
+	meaning := fmt.Sprintf("the same after `ideaproxy rebalance`, which moved %s of the keys.", commas(report.Moved))
+	return column{"rebalanced", meaning, counts}, err
 }
 
 func key(i int) string { return "key:" + strconv.Itoa(i) }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/config"
+	"github.com/ideaproxy/ideaproxy/internal/group"
 	"github.com/ideaproxy/ideaproxy/internal/metrics"
 	"github.com/ideaproxy/ideaproxy/internal/placer"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
@@ -52,6 +53,9 @@ func (s *deployment) start(ctx context.Context, o Options) error {
 		Name: "demo", Servers: s.nodes, Directory: "redis://" + s.servers[o.Nodes].Addr,
 		HashTag: "{}", Timeout: nodeTimeout, UnitBits: 64, CacheKeys: MaxKeys,
 		ServerFailureLimit: 2, ServerRetryTimeout: 30 * time.Second, SweepInterval: time.Minute,
+	}
+	if o.Grouped {
+		cfg.UnitBits = group.MinBits
 	}
 	budget := flow.NewBudget(flow.DefaultLimit)
 	var err error

@@ -55,18 +55,34 @@ func gap(counts []int64) int64 {
 	return slices.Max(counts) - int64(math.Round(float64(total)/float64(len(counts))))
 }
 
-func printTable(out io.Writer, nodes []config.Server, placed, ring []int64) error {
-	const row = "  %-4s  %-15s  %9s  %9s\n"
-	fmt.Fprintf(out, row, "node", "address", "ideaproxy", "ketama")
-	for i, n := range nodes {
-		fmt.Fprintf(out, row, n.Name, n.Addr, commas(placed[i]), commas(ring[i]))
+// column is a count of keys for each node.
+type column struct {
+	title, meaning string
+	counts         []int64
+}
+
+func printTable(out io.Writer, nodes []config.Server, columns ...column) error {
+	width := 0
+	for _, c := range columns {
+		width = max(width, len(c.title))
 	}
-	fmt.Fprintf(out, row, "gap", "", commas(gap(placed)), commas(gap(ring)))
-	_, err := fmt.Fprint(out, `
-ideaproxy: each node's own DBSIZE.
-ketama:    what twemproxy's ring would give it of the same keys.
-gap:       how many keys the fullest node holds above the mean.
-`)
+	row := func(name, addr string, cell func(column) string) {
+		fmt.Fprintf(out, "  %-4s  %-15s", name, addr)
+		for _, c := range columns {
+			fmt.Fprintf(out, "  %*s", width, cell(c))
+		}
+		fmt.Fprintln(out)
+	}
+	row("node", "address", func(c column) string { return c.title })
+	for i, n := range nodes {
+		row(n.Name, n.Addr, func(c column) string { return commas(c.counts[i]) })
+	}
+	row("gap", "", func(c column) string { return commas(gap(c.counts)) })
+	fmt.Fprintln(out)
+	for _, c := range columns {
+		fmt.Fprintf(out, "%-*s %s\n", width+1, c.title+":", c.meaning)
+	}
+	_, err := fmt.Fprintf(out, "%-*s %s\n", width+1, "gap:", "how many keys the fullest node holds above the mean.")
 	return err
 }
 
