@@ -81,6 +81,7 @@ func TestEveryKey(t *testing.T) {
   server_failure_limit: 5
   directory: unix:///run/directory.sock
   unit_bits: 20
+  max_overrides: 99
   balance: bytes
   cache_keys: 4096
   sweep_interval: 0
@@ -102,7 +103,7 @@ func TestEveryKey(t *testing.T) {
 		Name: "z", Listen: Listen{"unix", "/run/proxy.sock", 0o660}, Servers: []Server{{"r", "/run/redis.sock", 3}},
 		HashTag: "$$", Hash: "md5", Timeout: 400 * time.Millisecond, RedisAuth: "007", RedisDB: 2, ClientConnections: 9,
 		AutoEjectHosts: true, ServerFailureLimit: 5, ServerRetryTimeout: 2 * time.Second,
-		Directory: "unix:///run/directory.sock", UnitBits: 20, BalanceBytes: true, CacheKeys: 4096,
+		Directory: "unix:///run/directory.sock", UnitBits: 20, MaxOverrides: 99, BalanceBytes: true, CacheKeys: 4096,
 		NoGather: true, GatherMaxBytes: 77, PinPrefixes: []string{"a:", "b:"},
 		ClientLogin: Login{"c", "cp"}, NodeLogin: Login{"n", "np"}, SentinelLogin: Login{"s", "sp"},
 		Sentinels: []string{"h:26379", "[::1]:26379"}, NodeTLS: &TLS{ServerName: "redis.example"},
@@ -189,7 +190,9 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{edit("idea", "ketamah"), ":4: … distribution: want one of idea, ketama"},
 		{ring + "  adopt_from: ketama\n", ":7: … adopt_from: needs `distribution: idea`"},
 		{minimal + "  adopt_from: random\n", ":8: … adopt_from: want one of ketama, modula"},
-		{minimal + "  adopt_from: ketama\n  unit_bits: 20\n", ":9: … unit_bits: must be 64"},
+		{minimal + "  adopt_from: ketama\n  unit_bits: 21\n", ":9: … unit_bits: must be 64, or 16 to 20"},
+		{minimal + "  adopt_from: ketama\n  unit_bits: 63\n", ":9: … unit_bits: must be 64, or 16 to 20"},
+		{minimal + "  adopt_from: ketama\n  unit_bits: 16\n  pin_prefixes: [a]\n", ":10: … pin_prefixes: cannot go with adopt_from"},
 		{minimal + "  adopt_from: ketama\n  pin_prefixes: [a]\n", ":9: … pin_prefixes: cannot go with adopt_from"},
 		{minimal + "   - [::1]:6379:1\n", ":8: … in quotes"},
 		{edit("127.0.0.1:22121", "[::1]:22121"), ":2: … in quotes"},
@@ -203,6 +206,8 @@ func TestErrorsNameLineKeyAndCure(t *testing.T) {
 		{minimal + "  timeout: -1\n", `:8: … timeout: want whole milliseconds`},
 		{minimal + "  sweep_interval: 60\n", `:8: … sweep_interval: … with its unit`},
 		{minimal + "  unit_bits: 15\n", `:8: … unit_bits: … from 16 to 64`},
+		{minimal + "  max_overrides: 0\n", `:8: … max_overrides: … from 1 to 1000000`},
+		{minimal + "  max_overrides: 1000001\n", `:8: … max_overrides: … from 1 to 1000000`},
 		{minimal + "  cache_keys: 4095\n", `:8: … cache_keys: … from 4096`},
 		{minimal + "  server_connections: 0\n", `:8: … server_connections: … from 1`},
 		{minimal + "  hash: sha1\n", `:8: … hash: want one of`},

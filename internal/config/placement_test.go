@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -48,6 +49,24 @@ func TestMigrationExamplesDescribeOneRing(t *testing.T) {
 	}
 }
 
+func TestARingMayBeAdoptedIntoGroups(t *testing.T) {
+	for _, bits := range []int{16, 20, 64} {
+		more := fmt.Sprintf("  distribution: idea\n  directory: redis://h\n  adopt_from: modula\n  unit_bits: %d\n", bits)
+		if p := mustLoad(t, ring+more)[0]; p.AdoptFrom != "modula" || p.UnitBits != bits {
+			t.Errorf("got %+v", p)
+		}
+	}
+}
+
+// A regroup goes by max_overrides, so a per-key pool may have it too.
+func TestMaxOverridesSuitsEitherKindOfPool(t *testing.T) {
+	for more, want := range map[string]int{"": 0, "  max_overrides: 1\n": 1, "  unit_bits: 16\n  max_overrides: 1000000\n": 1_000_000} {
+		if got := mustLoad(t, minimal+more)[0].MaxOverrides; got != want {
+			t.Errorf("with %q: got %d, want %d", more, got, want)
+		}
+	}
+}
+
 func TestWarnings(t *testing.T) {
 	const adopting = "  distribution: idea\n  directory: redis://h\n  adopt_from: ketama\n"
 	for more, want := range map[string]string{
@@ -59,6 +78,7 @@ func TestWarnings(t *testing.T) {
 		"  redis_db: 3\n":                         "",
 		"   - h:1:119 n2\n   - h:2:100 n3\n":      `:5: pool "ring": servers: the weight of n0`,
 		"   - h:1:100 n2\n":                       "",
+		"  max_overrides: 5\n":                    `:7: pool "ring": max_overrides: has no effect`,
 		"  directory: redis://:hunter2@h\n":       `:7: pool "ring": directory: has no effect`,
 	} {
 		_, warnings, err := Load(write(t, filepath.Join(t.TempDir(), "pools.yml"), ring+more))
