@@ -9,6 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/node"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
@@ -179,6 +181,10 @@ func TestBadRequestsAreRefusedByName(t *testing.T) {
 		{"POST /v1/rebalance", `{"rate":"fast"}`, 400, `field \"rate\"`},
 		{"POST /v1/rebalance", `{"rate":-1}`, 400, "negative"},
 		{"POST /v1/rebalance", `{"force":true}`, 400, "drain only"},
+		{"POST /v1/regroup", `{"bits":21}`, 400, "16 to 20"},
+		{"POST /v1/regroup", `{"bits":16,"cancel":true}`, 400, "cannot go with cancel"},
+		{"POST /v1/regroup", `{"max_bytes":-1}`, 400, "negative"},
+		{"POST /v1/move?key=k", `{"node":"n0","home":true}`, 400, "not both"},
 		{"POST /v1/sweep", ``, 400, "one JSON object"},
 		{"POST /v1/sweep", `null`, 400, "one JSON object"},
 		{"POST /v1/sweep", `{} {"dry_run":true}`, 400, "one JSON object"},
@@ -204,7 +210,7 @@ func TestLocateIsBinarySafe(t *testing.T) {
 	_, c := start(t, "s3cret", p)
 	conn := p.Dial()
 	for _, key := range []string{"", "a b+c&pool=d;%41#", "\x00\xff\r\n", "ключ", strings.Repeat("\xfe", maxKey)} {
-		if at, err := c.Locate(t.Context(), key); err != nil || at.State != "absent" {
+		if at, err := c.Locate(t.Context(), key); err != nil || (at.State == "absent") == proxytest.Grouped() { // a group always has a node
 			t.Fatalf("%.20q before it is set: %s, %v", key, at.State, err)
 		}
 		conn.Do("SET", key, "v")
@@ -216,6 +222,7 @@ func TestLocateIsBinarySafe(t *testing.T) {
 
 func TestAJobWaitsForTheEndOfARebuild(t *testing.T) {
 	t.Parallel()
+	proxytest.PerKeyOnly(t, "scan after the loss of its directory")
 	rig := proxytest.New(t, 2)
 	rig.Options.Tuning.ServeAtOnce = true
 	p := rig.Start()
@@ -235,5 +242,31 @@ func TestAJobWaitsForTheEndOfARebuild(t *testing.T) {
 	}
 	if report, err := c.Check(t.Context(), false); err != nil || report.Scanned != 100 {
 		t.Errorf("check: %+v, %v", report, err)
+	}
+}
+
+func TestOnlyAPerKeyPoolIsAdvisedOfAFullDirectory(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 1)
+	rig.Config.UnitBits = 64
+	_, c := start(t, "", rig.Start())
+	advice := func() string {
+		status, err := c.Status(t.Context())
+		redistest.Must(t, err)
+		return strings.Join(status.Pools[0].Advice, "\n")
+	}
+	if got := advice(); got != "" {
+		t.Errorf("with room: %s", got)
+	}
+	redistest.Must(t, rig.Directory.Client.SetRange(t.Context(), "filler", 32<<20, "x").Err())
+	used := node.Info(rig.Directory.Client.Info(t.Context(), "memory").Val()).Int("used_memory")
+	redistest.Must(t, rig.Directory.Client.ConfigSet(t.Context(), "maxmemory", fmt.Sprint(used*10/8)).Err())
+	if got := advice(); !strings.Contains(got, "% of its maxmemory. `ideaproxy regroup`") {
+		t.Errorf("at 80%%: %q", got)
+	}
+	_, err := c.Regroup(t.Context(), mover.RegroupOptions{})
+	redistest.Must(t, err)
+	if got := advice(); got != "" {
+		t.Errorf("once grouped: %s", got)
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"github.com/ideaproxy/ideaproxy/internal/metrics"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/proxy"
 	"github.com/ideaproxy/ideaproxy/internal/proxy/flow"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
@@ -81,12 +82,17 @@ func TestValuesFollowTheTraffic(t *testing.T) {
 		"requests_total{command=mget}": 1, "request_errors_total{command=mget}": 0, "request_errors_total{command=lpush}": 1,
 		"requests_total{command=other}": 1, "request_duration_seconds_bucket{command=ping,le=0.000125}": 1,
 		"node_requests_total{node=n0}": 6, "node_errors_total{node=n0}": 0, "node_request_duration_seconds_count{node=n0}": 6,
-		"node_requests_total{node=n1}": 2, "node_errors_total{node=n1}": 1, "node_up{node=n1}": 1,
+		"node_errors_total{node=n1}": 1, "node_up{node=n1}": 1,
 		"node_sent_bytes_total{node=n0}": 21 + 5*20, "node_received_bytes_total{node=n0}": 11 + 5*7, "node_keys{node=n0}": 4,
-		"cache_hits_total": 6, "cache_misses_total": 3, "claims_total": 0, "directory_request_duration_seconds_count": 2,
-		"gap_keys": 1.5, "ready": 1, "state{state=serving}": 1, "state{state=degraded}": 0, "state{state=down}": 0, "rebuilding": 0,
+		"claims_total": 0,
+		"gap_keys":     1.5, "ready": 1, "state{state=serving}": 1, "state{state=degraded}": 0, "state{state=down}": 0, "rebuilding": 0,
 		"clients": 1, "buffered_bytes": 0, "buffer_limit_bytes": 1234,
 	})
+	if proxytest.Grouped() { // the absent key's node is asked, and the directory never
+		want(map[string]float64{"cache_hits_total": 9, "cache_misses_total": 0, "directory_request_duration_seconds_count": 0, "node_requests_total{node=n1}": 3})
+	} else {
+		want(map[string]float64{"cache_hits_total": 6, "cache_misses_total": 3, "directory_request_duration_seconds_count": 2, "node_requests_total{node=n1}": 2})
+	}
 	for name := range got {
 		if strings.Contains(name, "secretword") {
 			t.Errorf("a client's text is in %s", name)
@@ -100,14 +106,18 @@ func TestValuesFollowTheTraffic(t *testing.T) {
 	time.AfterFunc(delay, relay.Heal)
 	c.Expect(":1")
 	c.Want("SET new v", "+OK")
+	placements := 1.0
+	if proxytest.Grouped() {
+		placements = 0
+	}
 	c.Want("RENAME a b", "+OK")
 	got = want(map[string]float64{
 		"request_duration_seconds_bucket{command=strlen,le=0.064}": 0, "request_duration_seconds_bucket{command=strlen,le=+Inf}": 1,
-		"placements_total": 1, "claims_total": 1, "gathers_total": 1, "moved_keys_total": 1, "fences_total": 0,
+		"placements_total": placements, "claims_total": placements, "gathers_total": 1, "moved_keys_total": 1, "fences_total": 0,
 	})
 	for name, least := range map[string]float64{
 		"request_duration_seconds_sum{command=strlen}": delay.Seconds(), "node_request_duration_seconds_sum{node=n0}": delay.Seconds(),
-		"placement_rounds_total": 1, "node_memory_bytes{node=n0}": 1, "go_goroutines": 1,
+		"placement_rounds_total": placements, "node_memory_bytes{node=n0}": 1, "go_goroutines": 1,
 	} {
 		if got[name] < least {
 			t.Errorf("%s is %v, want at least %v", name, got[name], least)
@@ -115,9 +125,27 @@ func TestValuesFollowTheTraffic(t *testing.T) {
 	}
 }
 
+func TestOnlyAGroupedPoolHasOverrides(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.New(t, 2)
+	rig.Config.UnitBits = 64
+	rig.Config.MaxOverrides = 7
+	p := rig.Start()
+	p.Fill(0, 1)
+	if text := scrape(handler(p)); strings.Contains(text, "ideaproxy_overrides") {
+		t.Errorf("a per-key pool has:\n%s", text)
+	}
+	_, err := p.Regroup(mover.RegroupOptions{})
+	redistest.Must(t, err)
+	redistest.Must(t, p.Move("key:0", 1-rig.Holders("key:0")[0]))
+	if got := samples(scrape(handler(p))); got["overrides"] != 1 || got["overrides_limit"] != 7 {
+		t.Errorf("%v of %v", got["overrides"], got["overrides_limit"])
+	}
+}
+
 func TestNamesAreConventionalAndDocumented(t *testing.T) {
 	t.Parallel()
-	byBytes := proxytest.New(t, 1)
+	byBytes := proxytest.NewGrouped(t, 1)
 	byBytes.Config.Name, byBytes.Config.BalanceBytes = "beta", true
 	p := proxytest.New(t, 1).Start()
 	p.Fill(0, 1)

@@ -51,6 +51,7 @@ func TestInChromium(t *testing.T) {
 		run  func(*testing.T, browser)
 	}{
 		{"load by weight, a move, and a node down", testLoad},
+		{"a regroup, and overrides", testGroups},
 		{"keys stay text", testKeys},
 		{"a token, and the proxy down", testToken},
 		{"several pools, and 64 nodes in a narrow window", testPools},
@@ -104,6 +105,41 @@ func testLoad(t *testing.T, b browser) {
 	b.sees("#problem", `^Pool alpha is degraded: .*rebuilt, and waits for node n1`)
 }
 
+func testGroups(t *testing.T, b browser) {
+	rig := proxytest.New(t, 2)
+	rig.Config.UnitBits = 64
+	rig.Config.MaxOverrides = 1
+	// The first node is soon done, so a slow regroup reports early, and then has long to go.
+	for i := range 2000 {
+		redistest.Must(t, rig.Nodes[min(i/40, 1)].Client.Set(t.Context(), proxytest.Key(i), "v", 0).Err())
+	}
+	p := rig.Start()
+	b.visit("", p.Server)
+	b.sees("#kind, #advice, .groups, #moving", `^per-key$`)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	ended := make(chan error, 1)
+	go func() {
+		ended <- p.Pool().Operate(func(m *mover.Mover) error {
+			_, err := m.Regroup(ctx, mover.RegroupOptions{Options: mover.HomingOptions{Rate: 50}}, proxytest.Quiet)
+			return err
+		})
+	}()
+	b.sees("#moving", `^Regrouping: n\d → n\d \d+ of [\d,]+ keys, by \S+$`)
+	cancel()
+	<-ended
+	b.sees("#moving", `^An unfinished regroup, to unit_bits 16 `)
+
+	_, err := p.Regroup(mover.RegroupOptions{})
+	redistest.Must(t, err)
+	home := rig.Holders("key:0")[0]
+	redistest.Must(t, p.Move("key:0", 1-home))
+	b.sees("#kind, #overrides, #moving, .groups", `^grouped 1 of 1 overrides Groups 32,7\d\d 32,7\d\d$`)
+	b.sees("#advice", `^The pool has 1 of the 1 overrides`)
+	b.enter("#key", "key:0")
+	b.sees("#location", fmt.Sprintf(`An override places it. Its group is on n%d.$`, home))
+}
+
 func testKeys(t *testing.T, b browser) {
 	const (
 		script = "<script>"
@@ -137,7 +173,11 @@ func testKeys(t *testing.T, b browser) {
 	b.enter("#key", script)
 	b.sees("#location", isOn(script))
 	b.enter("#key", "no such key")
-	b.sees("#location", `^"no such key" is on no node.$`)
+	if proxytest.Grouped() {
+		b.sees("#location", `^"no such key" is on n\d \S+$`)
+	} else {
+		b.sees("#location", `^"no such key" is on no node.$`)
+	}
 	b.enter("#key", `"\q"`)
 	b.sees("#location", `cannot hold \\q`)
 	b.sees("#rate, #error-rate", `^[1-9]\S* [1-9]\S*$`)
