@@ -162,7 +162,8 @@ func migrate(t *testing.T, ring string) {
 	}
 	p.do("status").exits(0, "Distribution: adopting from "+ring)
 	p.do("rebalance").exits(1, "ideaproxy adopt")
-	p.do("adopt", "--dry-run").exits(0, `Would record \d+ keys`, "WARNING: other clients", string(mover.OffRing)+` +n\d +ghost`)
+	p.do("adopt", "--dry-run").exits(0, byKind(`Would record \d+ keys`, `Would cut the ring into groups, and leave \d+ keys`),
+		"WARNING: other clients", string(mover.OffRing)+` +n\d +ghost`)
 
 	load.route(func(conns []*proxytest.Conn) []*proxytest.Conn { return conns[1:] })
 	nutcracker.Stop()
@@ -174,7 +175,7 @@ func migrate(t *testing.T, ring string) {
 	if !slices.EqualFunc(placed(), placedByRing, slices.Equal) {
 		t.Error("adopt moved keys")
 	}
-	proxies[1].do("status").exits(0, "Distribution: idea")
+	proxies[1].do("status").exits(0, "Distribution: idea", byKind("Kind: per-key", "Kind: grouped"))
 	proxies[1].do("adopt").exits(0, "Nothing to adopt")
 	p.reload(poolText("alpha", addrs[0], rig)+shared, reloaded)
 	p.do("rebalance").exits(0)

@@ -34,6 +34,8 @@ func TestCompletion(t *testing.T) {
 	tab(p.adminAddr, "node", "drain").exits(0, `\An0\nn1\n:4\n`)
 	tab(p.adminAddr, "move", "key").exits(0, `\An0\nn1\n:4\n`)
 	tab(p.adminAddr, "move").exits(0, `\A:4\n`)
+	tab(p.adminAddr, "move", "key", "--home").exits(0, `\A:4\n`)
+	run(t, cobra.ShellCompNoDescRequestCmd, "regroup", "--bits", "").exits(0, `\A16\n17\n18\n19\n20\n:4\n`)
 	tab(redistest.FreeAddr(t), "node", "drain").exits(0, `\A:4\n`)
 	run(t, cobra.ShellCompNoDescRequestCmd, "sweep", "--admin-addr", p.adminAddr, "--pool", "").exits(0, `\Aalpha\n:4\n`)
 }

@@ -56,10 +56,18 @@ func TestDemoOnceShowsRealCounts(t *testing.T) {
 	p.exits(0, fmt.Sprintf(`gap +%d +%d\n`, gap, slices.Max(onRing)-keys/3))
 }
 
+func TestAGroupedDemoShowsWhatARebalanceDoes(t *testing.T) {
+	t.Parallel()
+	p, leftNothing := startDemo(t, redistest.FreeAddr(t), "--grouped", "--once", "--nodes", "2", "--keys", "900")
+	p.exits(0, "grouped +rebalanced +ketama", `n0 +\S+ +\d+ +450 `, `n1 +\S+ +\d+ +450 `)
+	leftNothing()
+	p.exits(0, "which moved "+p.await(`gap +(\d+) +0 `)+" of the keys")
+}
+
 func TestDemoServesUntilASignal(t *testing.T) {
 	taken := redistest.Start(t).Addr
 	for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
-		p, leftNothing := startDemo(t, taken, "--nodes", "2", "--keys", "10")
+		p, leftNothing := startDemo(t, taken, fmt.Sprint("--grouped=", proxytest.Grouped()), "--nodes", "2", "--keys", "10")
 		p.await("Ctrl-C")
 		proxytest.Dial(t, "127.0.0.1:"+p.await(`redis-cli -p (\d+)`)).Want("GET "+p.await(`get (\S+)`), proxytest.Bulk("value 5"))
 		run(t, "status", "--admin-addr", p.await(`status --admin-addr (\S+)`)).exits(0, "Pool demo is ready")

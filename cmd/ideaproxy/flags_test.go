@@ -31,9 +31,9 @@ func TestTestConf(t *testing.T) {
 	if _, err := os.Stat(unused); err == nil || rig.Directory.Keys() != 0 {
 		t.Error("-t left something behind")
 	}
-	run(t, "-t", "-c", writeFile(t, text+"  timout: 5\n")).exits(1, `:10: .*timout.*\n.* syntax is invalid\n\z`)
+	run(t, "-t", "-c", writeFile(t, text+"  timout: 5\n")).exits(1, `:11: .*timout.*\n.* syntax is invalid\n\z`)
 	run(t, "-t", "-c", unused).exits(1, "no such file", "syntax is invalid")
-	run(t, "-t", "-c", writeFile(t, text+"  adopt_from: ketama\n  hash: crc32\n")).exits(0, "warning: .*:11: .*crc32", "syntax is ok")
+	run(t, "-t", "-c", writeFile(t, text+"  adopt_from: ketama\n  hash: crc32\n")).exits(0, "warning: .*:12: .*crc32", "syntax is ok")
 }
 
 func TestDefaultConfFile(t *testing.T) {

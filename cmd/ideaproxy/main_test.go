@@ -132,7 +132,7 @@ func writeFile(t *testing.T, text string) string {
 }
 
 func poolText(name, listen string, rig *proxytest.Rig) string {
-	idea := fmt.Sprintf("  distribution: idea\n  directory: %s\n  sweep_interval: 0\n  servers:", rig.Directory.URL())
+	idea := fmt.Sprintf("  distribution: idea\n  directory: %s\n  unit_bits: %d\n  sweep_interval: 0\n  servers:", rig.Directory.URL(), rig.Config.UnitBits)
 	return strings.Replace(ringText(name, listen, rig), "  servers:", idea, 1)
 }
 
@@ -181,6 +181,14 @@ func (p running) awaitReadyz(status int) {
 func (p running) do(args ...string) *process {
 	p.t.Helper()
 	return run(p.t, append(args, "--admin-addr", p.adminAddr)...)
+}
+
+// byKind returns what a test expects of the kind of pool that it is run on.
+func byKind(perKey, grouped string) string {
+	if proxytest.Grouped() {
+		return grouped
+	}
+	return perKey
 }
 
 func fill(t *testing.T, addr string, keys int) {

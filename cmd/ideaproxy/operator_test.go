@@ -11,6 +11,7 @@ import (
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
 	"github.com/ideaproxy/ideaproxy/internal/mover"
+	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
 )
@@ -20,6 +21,13 @@ func filledPool(t *testing.T, nodes, keys int) (rig *proxytest.Rig, p running, a
 	p = startProxy(t, poolText("alpha", addr, rig), nil)
 	fill(t, addr, keys)
 	return rig, p, addr
+}
+
+func (p running) locate(key string) pool.Location {
+	p.t.Helper()
+	at, err := admin.Client{Addr: p.adminAddr}.Locate(p.t.Context(), key)
+	redistest.Must(p.t, err)
+	return at
 }
 
 func TestAddRebalanceDrainSweep(t *testing.T) {
@@ -53,10 +61,14 @@ func TestAddRebalanceDrainSweep(t *testing.T) {
 	holds(0, 600, 600)
 	verify(t, addr, 1200)
 
+	if proxytest.Grouped() { // only an override outlives its key
+		p.do("move", "key:1", "n1").exits(0)
+		p.do("move", "key:2", "n1").exits(0)
+	}
 	proxytest.Dial(t, addr).Want("DEL key:1 key:2", ":2")
-	p.do("sweep", "--dry-run").exits(0, "Would drop 2 entries")
-	p.do("sweep").exits(0, "Dropped 2 entries")
-	p.do("locate", "key:1").exits(0, "key:1 is on no node")
+	p.do("sweep", "--dry-run").exits(0, "Would drop 2 "+byKind("entries", "overrides"))
+	p.do("sweep").exits(0, "Dropped 2 "+byKind("entries", "overrides"))
+	p.do("locate", "key:1").exits(0, byKind("key:1 is on no node", `key:1 is on n\d \S+\n\z`))
 	p.do("check").exits(0, "Checked 1198 keys: 0 problems")
 }
 
@@ -91,7 +103,9 @@ func TestMove(t *testing.T) {
 		t.Errorf("after the move to node %d it is on %v", other, holders)
 	}
 	p.do("move", "key:1", "n9").exits(1, `"n9"`)
-	p.do("move", "absent", "n0").exits(1, "no key absent")
+	if !proxytest.Grouped() { // where every name has a node
+		p.do("move", "absent", "n0").exits(1, "no key absent")
+	}
 }
 
 func TestCheckSaysHowToResolveWhatItFinds(t *testing.T) {
@@ -101,9 +115,14 @@ func TestCheckSaysHowToResolveWhatItFinds(t *testing.T) {
 	c.Do("SET", odd, "served")
 	other := 1 - rig.Holders(odd)[0]
 	rig.Nodes[other].Client.Set(t.Context(), odd, "hidden", 0)
-	rig.Nodes[0].Client.Set(t.Context(), "lost", "found", 0)
+	// A grouped pool has no orphans. There a key that clients do not see is a stray, away from its group's node.
+	unseen := 0
+	if p.locate("lost").Node == "n0" {
+		unseen = 1
+	}
+	rig.Nodes[unseen].Client.Set(t.Context(), "lost", "found", 0)
 
-	listed := p.do("check").exits(1, "orphan +n0 +lost", "check --fix", "resolve KEY NODE", "--quoted", "2 problems remain")
+	listed := p.do("check").exits(1, byKind("orphan", "stray")+" +"+proxytest.Name(unseen)+" +lost", "check --fix", "resolve KEY NODE", "--quoted", "2 problems remain")
 	shown := listed.await(`duplicate +n\d +(".*")`)
 	p.do("locate", "--quoted", shown).exits(0, regexp.QuoteMeta(shown)+" is on "+proxytest.Name(1-other))
 	p.do("resolve", "--quoted", shown, proxytest.Name(other)).exits(0, "Kept the value")
@@ -115,6 +134,9 @@ func TestCheckSaysHowToResolveWhatItFinds(t *testing.T) {
 		t.Fatalf("%+v", report)
 	}
 	p.do("check", "--fix").exits(0, "1 problem, 1 fixed")
+	if proxytest.Grouped() { // a stray is set aside
+		p.do("restore", "--kept").exits(0, "Restored 1 key")
+	}
 	c.Want("GET lost", proxytest.Bulk("found"))
 }
 
@@ -132,6 +154,7 @@ func TestAConflictOutlastsFix(t *testing.T) {
 
 func TestANodeLeftOutIsNotASuccess(t *testing.T) {
 	rig, p, _ := filledPool(t, 3, 30)
+	p.do("move", "key:0", "n2").exits(0) // a grouped pool's sweep needs only the nodes that have overrides
 	rig.Nodes[2].Kill()
 	p.do("status").exits(0, "n2 .* down")
 	p.do("rebalance").exits(1, "unavailable +n2", "left out")

@@ -25,11 +25,11 @@ func TestMistakesGetOneLine(t *testing.T) {
 		args []string
 		want string
 	}{
-		{[]string{"-c", bad}, regexp.QuoteMeta(bad) + ":9: .*did you mean timeout"},
+		{[]string{"-c", bad}, regexp.QuoteMeta(bad) + ":10: .*did you mean timeout"},
 		{[]string{"-c", good, "-m", "511"}, "--mbuf-size"},
 		{[]string{"-c", good, "-v", "-1"}, "--verbose"},
 		{[]string{"-c", good, "-o", good + "/log"}, "--output"},
-		{[]string{"-d", "-c", bad}, ":9: .*timout"},
+		{[]string{"-d", "-c", bad}, ":10: .*timout"},
 		{[]string{"-c", good + ".missing"}, "no such file"},
 		{[]string{"-c", good, "-s", "0"}, "--stats-port"},
 		{[]string{"-c", good, "-a", free}, "--stats-addr"},
@@ -79,7 +79,7 @@ func TestTwoPoolsSurviveKill9(t *testing.T) {
 	p.do("status").exits(0, "Pool alpha is ready", "Pool beta is ready", `n0 .* active +300 `)
 	p.do("locate", "key:1000").exits(1, "--pool.*alpha, beta")
 	p.do("locate", "key:1000", "--pool", "alpha").exits(0, "is on "+proxytest.Name(alpha.Holders("key:1000")[0]))
-	p.do("locate", "key:1000", "--pool", "beta").exits(0, "is on no node")
+	p.do("locate", "key:1000", "--pool", "beta").exits(0, byKind("is on no node", beta.Nodes[0].Addr))
 
 	p.signal(syscall.SIGHUP)
 	p.signal(syscall.SIGINT)
@@ -145,7 +145,7 @@ func TestCommandsSendTheToken(t *testing.T) {
 	env := []string{admin.TokenVariable + "=s3cret\n"}
 	p := startProxy(t, poolText("alpha", redistest.FreeAddr(t), proxytest.New(t, 1)), env)
 	p.do("status").exits(1, admin.TokenVariable)
-	spawn(t, env, "sweep", "--admin-addr", p.adminAddr).exits(0, "Dropped 0 entries")
+	spawn(t, env, "sweep", "--admin-addr", p.adminAddr).exits(0, byKind("Dropped 0 entries", "Dropped 0 overrides"))
 	if strings.Contains(p.stderr.String(), "s3cret") {
 		t.Error("the token is in the log")
 	}
