@@ -29,7 +29,9 @@ func buildRelease(t *testing.T, commit string) (program string) {
 		t.Skipf("this needs a clone with its history: %v: %s", err, out)
 	}
 	// With -race it shares the libraries that the tests have compiled.
-	for _, argv := range [][]string{{"tar", "xf", "source.tar"}, {"go", "build", "-race", "-o", "ideaproxy", "./cmd/ideaproxy"}} {
+	// Its own packages are compiled for this alone, which is quicker without optimisation.
+	build := []string{"go", "build", "-race", "-gcflags=./...=-N -l -dwarf=false", "-ldflags=-w", "-o", "ideaproxy", "./cmd/ideaproxy"}
+	for _, argv := range [][]string{{"tar", "xf", "source.tar"}, build} {
 		step := exec.Command(argv[0], argv[1:]...)
 		step.Dir = dir
 		if out, err := step.CombinedOutput(); err != nil {
@@ -83,6 +85,7 @@ func TestUpgradeFromFormat1(t *testing.T) {
 	// stored leaves a pool with a node that the config lacks, and a pinned key.
 	stored := func(t *testing.T) (*proxytest.Rig, member) {
 		rig := proxytest.Alike(t, 2) // the old release moves no key between versions
+		rig.Config.UnitBits = 64     // nor a single key, if it shares its entry; testUpgradeToGroups has such pools
 		p := startMember(t, old, rig)
 		fill(t, p.addr, keys)
 		p.addNode(rig)
@@ -90,6 +93,8 @@ func TestUpgradeFromFormat1(t *testing.T) {
 		p.do("move", "key:0", "n0").exits(0)
 		return rig, p
 	}
+
+	testUpgradeToGroups(t, format1Release, old)
 
 	t.Run("a stopped pool opens whole, and the old release is then refused", func(t *testing.T) {
 		rig, p := stored(t)
