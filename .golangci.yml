@@ -48,6 +48,7 @@ linters:
             - github.com/ideaproxy/ideaproxy/internal/balance
             - github.com/ideaproxy/ideaproxy/internal/command
             - github.com/ideaproxy/ideaproxy/internal/config
+            - github.com/ideaproxy/ideaproxy/internal/group$
             - github.com/ideaproxy/ideaproxy/internal/httpguard
             - github.com/ideaproxy/ideaproxy/internal/keycopy
             - github.com/ideaproxy/ideaproxy/internal/node
@@ -65,6 +66,7 @@ linters:
             - pkg: github.com/ideaproxy/ideaproxy/internal
               desc: the mover is below the pool and the proxy
           allow:
+            - github.com/ideaproxy/ideaproxy/internal/group$
             - github.com/ideaproxy/ideaproxy/internal/keycopy
             - github.com/ideaproxy/ideaproxy/internal/mover
             - github.com/ideaproxy/ideaproxy/internal/node
@@ -98,6 +100,7 @@ linters:
           allow:
             - github.com/ideaproxy/ideaproxy/internal/balance
             - github.com/ideaproxy/ideaproxy/internal/config
+            - github.com/ideaproxy/ideaproxy/internal/group$
             - github.com/ideaproxy/ideaproxy/internal/mover
             - github.com/ideaproxy/ideaproxy/internal/node
             - github.com/ideaproxy/ideaproxy/internal/pool

@@ -56,11 +56,11 @@ type Seals struct {
 // Write seals a node. If the node refuses, as a full one does, it makes the seal
 // that is there harmless, and returns what to record as the node's OldSeal.
 func (s *Seals) Write(n store.Node, topology store.Topology) (oldSeal string, refusal, err error) {
+	s.holdings.nodes = topology
+	defer func() { s.holdings.nodes = nil }()
 	if oldSeal, refusal, err = s.writeOwner(n, topology); err != nil {
 		return "", nil, err
 	}
-	s.holdings.nodes = topology
-	defer func() { s.holdings.nodes = nil }()
 	if err := s.CatchUp(n); err != nil && (refusal == nil || !node.IsReply(err)) {
 		return "", nil, err
 	}
