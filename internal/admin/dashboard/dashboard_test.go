@@ -127,7 +127,9 @@ func testGroups(t *testing.T, b browser) {
 	}()
 	b.sees("#moving", `^Regrouping: n\d → n\d \d+ of [\d,]+ keys, by \S+$`)
 	cancel()
-	<-ended
+	if err := <-ended; err == nil {
+		t.Fatal("the regroup did not run until it was stopped")
+	}
 	b.sees("#moving", `^An unfinished regroup, to unit_bits 16 `)
 
 	_, err := p.Regroup(mover.RegroupOptions{})
