@@ -103,9 +103,7 @@ func TestMove(t *testing.T) {
 		t.Errorf("after the move to node %d it is on %v", other, holders)
 	}
 	p.do("move", "key:1", "n9").exits(1, `"n9"`)
-	if !proxytest.Grouped() { // where every name has a node
-		p.do("move", "absent", "n0").exits(1, "no key absent")
-	}
+	p.do("move", "absent", "n0").exits(1, "no key absent")
 }
 
 func TestCheckSaysHowToResolveWhatItFinds(t *testing.T) {

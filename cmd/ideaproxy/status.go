@@ -12,12 +12,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ideaproxy/ideaproxy/internal/admin"
+	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/pool"
 	"github.com/ideaproxy/ideaproxy/internal/stats"
 )
-
-// regroupJob is how the admin API names a regroup that is moving keys.
-const regroupJob = "regroup"
 
 func (o *operator) statusCommand() *cobra.Command {
 	return operation[admin.Status]{
@@ -92,7 +90,7 @@ func showMove(w io.Writer, p pool.Status) {
 		return
 	}
 	measure := p.Balance
-	if m.Job == regroupJob { // it counts keys in any pool
+	if m.Job == mover.RegroupJob { // it counts keys in any pool
 		measure = "keys"
 	}
 	fmt.Fprintf(w, "Moving: a %s by %s has moved %s of %s, now from %s to %s.\n",
@@ -103,7 +101,7 @@ func showMove(w io.Writer, p pool.Status) {
 func (o *operator) showRegroupState(w io.Writer, p pool.Status) {
 	switch {
 	case p.Groups == nil || !p.Groups.Planned:
-	case p.Moving != nil && p.Moving.Job == regroupJob:
+	case p.Moving != nil && p.Moving.Job == mover.RegroupJob:
 		fmt.Fprintf(w, "Regroup: under way, to unit_bits %d.\n", p.Groups.Bits)
 	default:
 		fmt.Fprintf(w, "Regroup: unfinished, to unit_bits %d, and moving no keys now. If it was stopped, run it again, or add --cancel: %s\n",

@@ -9,6 +9,7 @@ import (
 	"github.com/ideaproxy/ideaproxy/internal/mover"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 	"github.com/ideaproxy/ideaproxy/internal/testutil/redistest"
+	"github.com/ideaproxy/ideaproxy/store"
 )
 
 // withStranger returns a proxy that has never reached the directory, one that does, and the relay that is cut between the first and the directory.
@@ -126,4 +127,41 @@ func TestAProxyThatTheDirectoryNeverSawIsFencedAndCatchesUpFromTheSeals(t *testi
 	stranger.AwaitReady()
 	displace(t, rig, stranger, 1)
 	requireSound(t, operator)
+}
+
+func TestAKeyThatAReleaseWithoutSealsHasWrittenElsewhereIsNotHidden(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.NewGrouped(t, 2)
+	p := rig.Start()
+	p.Fill(0, 10)
+	p.Close()
+	rig.Directory.Restart()
+	// Such a release makes a directory of format 1, and places keys by itself.
+	seed := store.Topology{{Name: "n1", Addr: rig.Nodes[1].Addr, Weight: 1, State: store.Active}}
+	s, err := store.Open(t.Context(), rig.Directory.Client, store.Options{Pool: "alpha", Naming: store.Naming{HashTag: "{}", Bits: 16}, Seed: seed})
+	redistest.Must(t, err)
+	lease, err := s.Acquire(t.Context(), "older", time.Millisecond)
+	redistest.Must(t, err)
+	_, err = lease.Apply(t.Context(), store.Update{Ready: true})
+	redistest.Must(t, err)
+	key := rig.KeyOn(0)
+	redistest.Must(t, rig.Nodes[1].Client.Set(t.Context(), key, "later", 0).Err())
+	rig.Start().Dial().Want("GET "+key, "-ERR the key has different values")
+}
+
+func TestAnotherLiveDirectoryAtTheAddressIsReplacedWhileThePoolServes(t *testing.T) {
+	t.Parallel()
+	rig := proxytest.NewGrouped(t, 2)
+	relay, second := redistest.NewRelay(t, rig.Directory.Addr), redistest.Start(t)
+	rig.Config.Directory = "redis://" + relay.Addr
+	p := rig.Start()
+	load := startCounters(t, p)
+	for _, directory := range []*redistest.Server{second, rig.Directory} { // the first still has its generation, whole
+		lost := p.Pool().View().Generation
+		relay.Cut()
+		relay.Repoint(directory.Addr)
+		relay.Heal()
+		awaitGeneration(t, lost, p)
+		load.awaitMore()
+	}
 }

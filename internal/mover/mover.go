@@ -205,6 +205,7 @@ const (
 	Aside, Kept, OffRing, Bystander                   = report.Aside, report.Kept, report.OffRing, report.Bystander
 	Skipped, Oversized, Unavailable                   = report.Skipped, report.Oversized, report.Unavailable
 	DefaultRate, DefaultMaxBytes                      = rebalance.DefaultRate, rebalance.DefaultMaxBytes
+	RegroupJob                                        = regroup.Job
 	RebuildJob                                        = rebuild.Job
 	DefaultMaxOverrides                               = protocol.DefaultMaxOverrides
 	StagingKey                                        = keycopy.StagingKey

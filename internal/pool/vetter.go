@@ -91,9 +91,28 @@ func (r *vetter) vet() error {
 		r.Log.Warn("the nodes do not vouch for the directory, so it is rebuilt")
 		ctx, cancel := r.DirectoryTimeout()
 		defer cancel()
+		if v.format == store.Unguarded {
+			r.voidHoldings(ctx, v)
+		}
 		_ = v.Store.Abandon(ctx) // or the next vetting does
 	}
 	return errors.Join(doubt, r.tracker.sync())
+}
+
+// voidHoldings is for a directory of format 1. Its proxies read no seals, so they may have put a key on any node of a grouped pool.
+func (r *vetter) voidHoldings(ctx context.Context, v *View) {
+	for _, n := range v.Nodes {
+		err := n.Link.Call(ctx, func(c *node.Conn) error {
+			s, err := seal.Read(c)
+			if err != nil || !s.Owner.Fits(r.Naming) {
+				return err
+			}
+			return seal.Disown(c, *s.Owner)
+		})
+		if err != nil {
+			r.Log.Warn("an older release has used a node; run `ideaproxy check`", "node", n.Name, "cause", err)
+		}
+	}
 }
 
 func (r *vetter) directoryOf(v *View) trust.Directory {
@@ -139,7 +158,8 @@ func (r *vetter) askNode(ctx context.Context, v *View, n *Node) trust.Vote {
 	}
 	vote := trust.Vote{Node: n.Name, Sealed: s.Owner != nil, Position: s.Position(v.Generation)}
 	vote.Verdict, _ = r.judge(v, n, s, c.RunID)
-	if vote.Sealed && s.Owner.Generation != v.Generation && !vote.Verdict.Vouches() {
+	carried := vote.Sealed && v.Detached() && s.Owner.Generation == v.generation // so the connections are this pool's own
+	if vote.Sealed && s.Owner.Generation != v.Generation && !vote.Verdict.Vouches() && !carried {
 		vote.Refusal = s.Owner.RefuseInUse(c)
 	}
 	if v.format != store.Guarded {

@@ -44,7 +44,7 @@ type Report struct {
 // Sender moves units in batches, at a rate, and adds up what it has done. In a dry run it only adds up.
 type Sender struct {
 	Report
-	OnBatch func(protocol.Batch) // if set, is called after each
+	OnBatch func(protocol.Batch) // is called after each
 
 	o       Options
 	m       *protocol.Manager
@@ -56,7 +56,7 @@ type Sender struct {
 func NewSender(ctx context.Context, m *protocol.Manager, o Options) *Sender {
 	o.Rate = cmp.Or(o.Rate, rebalance.DefaultRate)
 	o.MaxBytes = cmp.Or(o.MaxBytes, rebalance.DefaultMaxBytes)
-	return &Sender{o: o, m: m, ctx: ctx, started: time.Now()}
+	return &Sender{OnBatch: func(protocol.Batch) {}, o: o, m: m, ctx: ctx, started: time.Now()}
 }
 
 // Send measures b's units on c, which leads to their node, and moves them. They lose their pins.
@@ -100,6 +100,7 @@ func (s *Sender) move(b protocol.Batch) error {
 			s.Moved += int64(len(u.Keys))
 			s.Dropped++
 		}
+		s.OnBatch(b)
 		return nil
 	}
 	b.Unpin, b.Lend, b.Evict = true, true, s.o.Evict
@@ -116,9 +117,7 @@ func (s *Sender) move(b protocol.Batch) error {
 			s.Dropped++
 		}
 	}
-	if s.OnBatch != nil {
-		s.OnBatch(b)
-	}
+	s.OnBatch(b)
 	due := s.started.Add(time.Duration(float64(s.Moved) / float64(s.o.Rate) * float64(time.Second)))
 	wakeup.Sleep(s.ctx, time.Until(due), nil)
 	return s.ctx.Err()

@@ -122,14 +122,14 @@ func (b *outbox) send(home uint32) error {
 		}
 	}
 	to, _ := b.nodes.ByID(home)
-	if err := b.sender.Send(b.conn, protocol.Batch{From: b.from, To: to, Units: units, List: b.list}); err != nil {
-		return err
+	return b.sender.Send(b.conn, protocol.Batch{From: b.from, To: to, Units: units, List: b.list})
+}
+
+// reportBatch goes by the keys that are expected to move. Those that have come home are scanned again, so a count of the scan would overshoot.
+func (r *regroup) reportBatch(b protocol.Batch) {
+	total := max(r.keys*int64(len(r.nodes)-1)/int64(len(r.nodes)), r.sender.Moved)
+	r.progress("moving keys", r.sender.Moved, total)
+	if !r.o.DryRun {
+		r.m.Reporter.Report(report.Moving{Job: Job, Proxy: r.m.Name, From: b.From.Name, To: b.To.Name, Done: r.sender.Moved, Total: total})
 	}
-	// Keys that have come home are met again on their new node, so the count of those scanned would overshoot.
-	total := max(b.keys*int64(len(b.nodes)-1)/int64(len(b.nodes)), b.sender.Moved)
-	b.progress("moving keys", b.sender.Moved, total)
-	if !b.o.DryRun {
-		b.m.Reporter.Report(report.Moving{Job: Job, Proxy: b.m.Name, From: b.from.Name, To: to.Name, Done: b.sender.Moved, Total: total})
-	}
-	return nil
 }

@@ -61,6 +61,7 @@ func Run(ctx context.Context, m *protocol.Manager, o Options, progress report.Pr
 		return Report{}, cancel(ctx, m, o.DryRun)
 	}
 	r := &regroup{m: m, ctx: ctx, o: o, progress: progress, sender: homing.NewSender(ctx, m, o.Options)}
+	r.sender.OnBatch = r.reportBatch
 	defer m.Reporter.Clear()
 	err = r.run(nodes)
 	r.result.Moved, r.result.Findings = r.sender.Moved, r.sender.Findings
