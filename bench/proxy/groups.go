@@ -118,8 +118,10 @@ func (r faultRun) measureGroupedOutage() error {
 		{"stored keys", throughput, stored}, {"new keys", "", plain}, {"writes to new tags", "", newTags},
 		{"a proxy started meanwhile", fmt.Sprintf("served after %v", started.Round(time.Millisecond)), ofLate},
 	} {
+		waits := fmt.Sprintf("longest in the second after the kill %v, and in the two after the return %v. ",
+			row.between(lost, lost.Add(time.Second)).longest.Round(time.Millisecond), row.between(back, back.Add(2*time.Second)).longest.Round(time.Millisecond))
 		r.row(fmt.Sprintf("Directory down for %v, back empty", r.outage), groupedName, row.commands,
-			row.between(lost, end), row.between(lost, end).recovered, end.Sub(lost), row.note)
+			row.between(lost, end), row.between(lost, end).recovered, end.Sub(lost), waits+row.note)
 	}
 	return cmp.Or(stop(), stopLate())
 }

@@ -20,8 +20,8 @@ type stream struct {
 	next func() (command []string, want []byte)
 
 	mu        sync.Mutex
-	exchanges []exchange
-	wrong     error // the first reply that was neither right nor an error
+	exchanges [][]exchange // in blocks, since copying one long list as it grows would stall every client
+	wrong     error        // the first reply that was neither right nor an error
 }
 
 // exchange is one pipeline.
@@ -94,7 +94,12 @@ func (s *stream) check(reply, want []byte) {
 func (s *stream) record(e exchange) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.exchanges = append(s.exchanges, e)
+	last := len(s.exchanges) - 1
+	if last < 0 || len(s.exchanges[last]) == cap(s.exchanges[last]) {
+		s.exchanges = append(s.exchanges, make([]exchange, 0, 4096))
+		last++
+	}
+	s.exchanges[last] = append(s.exchanges[last], e)
 }
 
 // summary is what a stream's clients saw within some time.
@@ -112,7 +117,7 @@ func (s *stream) between(start, end time.Time) (sum summary) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	recovered := map[int]time.Time{} // by client; zero while it fails
-	for _, e := range s.exchanges {
+	for _, e := range slices.Concat(s.exchanges...) {
 		if e.answered.Before(start) || e.answered.After(end) {
 			continue
 		}

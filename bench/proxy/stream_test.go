@@ -11,13 +11,13 @@ import (
 func TestRecoveryIsThatOfTheSlowestClient(t *testing.T) {
 	start := time.Now()
 	at := func(seconds int) time.Time { return start.Add(time.Duration(seconds) * time.Second) }
-	s := &stream{exchanges: []exchange{
+	s := &stream{exchanges: [][]exchange{{
 		{client: 0, sent: at(0), answered: at(1), ok: 2},
 		{client: 1, sent: at(0), answered: at(2), ok: 1, failed: 1},
 		{client: 1, sent: at(2), answered: at(5), ok: 2},
 		{client: 0, sent: at(6), answered: at(7), ok: 2},
 		{client: 0, sent: at(8), answered: at(9), failed: 2},
-	}}
+	}}}
 	want := summary{ok: 7, failed: 1, rate: 7.0 / 8, longest: 3 * time.Second, recovered: 5 * time.Second}
 	if got := s.between(start, at(8)); got != want {
 		t.Errorf("got %+v, want %+v", got, want)

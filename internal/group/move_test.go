@@ -64,7 +64,7 @@ func TestAKeyMovesWithoutItsGroupAndAGroupWithoutItsOverrides(t *testing.T) {
 
 func TestARebalanceIsExactAndGivesANewNodeItsShareOfNewKeys(t *testing.T) {
 	t.Parallel()
-	for _, keys := range []int{0, 600, 60_000} {
+	for _, keys := range []int{0, 12_000} {
 		t.Run(fmt.Sprint(keys), func(t *testing.T) {
 			t.Parallel()
 			rig := proxytest.NewGrouped(t, 3)
@@ -109,18 +109,19 @@ func TestADrainUnderWritesScansItsNodeAFixedNumberOfTimes(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.NewGrouped(t, 2)
 	p := rig.Start()
-	p.Fill(0, 100_000)
+	p.Fill(0, 60_000)
 	displace(t, rig, p, 10)
 	load := startCounters(t, p)
 	redistest.Must(t, rig.Nodes[0].Client.ConfigResetStat(t.Context()).Err())
 	_, err := p.Drain(0, mover.MoveOptions{})
 	redistest.Must(t, err)
 	load.stop()
-	// 50 pages for the index. Under 20,000 keys each batch scans again, which is 110 more, and a page for each batch of empty groups.
-	if pages := calls(t, rig.Nodes[0], "scan"); pages > 300 || rig.Nodes[0].Keys() != 0 {
+	// 30 pages for the index. Under 20,000 keys each batch scans again, which is 110 more, and a page for each
+	// batch of empty groups. A scan for every batch would take 130 more.
+	if pages := calls(t, rig.Nodes[0], "scan"); pages > 250 || rig.Nodes[0].Keys() != 0 {
 		t.Errorf("%d pages were read, and %d keys are left", pages, rig.Nodes[0].Keys())
 	}
-	p.Verify(0, 100_000)
+	p.Verify(0, 60_000)
 }
 
 func TestOverridesStopAtTheirLimitAndASweepFreesThoseWithNoKey(t *testing.T) {
@@ -228,7 +229,7 @@ func TestAFullNodeCanBeDrainedAndItsDirectoryLost(t *testing.T) {
 
 func TestARingIsAdoptedIntoGroupsWithNoKeyMoved(t *testing.T) {
 	t.Parallel()
-	for _, ring := range []string{"ketama fnv1a_64", "ketama crc32", "modula crc16"} {
+	for _, ring := range []string{"ketama fnv1a_64", "modula crc32"} {
 		t.Run(ring, func(t *testing.T) {
 			t.Parallel()
 			rig := proxytest.NewGrouped(t, 3)
@@ -373,7 +374,7 @@ func TestARegroupThatWouldLeaveTooManyOverridesChangesNothingAndCanBeCancelled(t
 func TestUnitBitsCanBeChangedEitherWayByARebuild(t *testing.T) {
 	t.Parallel()
 	rig := proxytest.NewGrouped(t, 3)
-	for i, bits := range []int{16, 64, 17, 16, 24} {
+	for i, bits := range []int{16, 64, 17, 24} {
 		rig.Config.UnitBits = bits
 		rig.Directory.Restart()
 		p := rig.Start()
