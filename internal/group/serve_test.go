@@ -152,8 +152,13 @@ func TestWithoutTheDirectoryAllButMovesWorkAndAProxyCanStart(t *testing.T) {
 		c.Want("EVAL return(KEYS[1]) 1 key:1", proxytest.Bulk("key:1"))
 		c.Want("SCRIPT FLUSH", "+OK")
 		scanned := map[string]bool{}
-		for keys := p.Client.Scan(t.Context(), 0, "", 50).Iterator(); keys.Next(t.Context()); {
-			scanned[keys.Val()] = true
+		for cursor, first := uint64(0), true; first || cursor != 0; first = false {
+			keys, next, err := p.Client.Scan(t.Context(), cursor, "", 50).Result()
+			redistest.Must(t, err)
+			for _, key := range keys {
+				scanned[key] = true
+			}
+			cursor = next
 		}
 		if len(scanned) != end {
 			t.Errorf("proxy %d scans %d keys, want %d", i, len(scanned), end)

@@ -237,13 +237,12 @@ func MoveKey(ctx context.Context, m *protocol.Manager, key, name string, consent
 	switch {
 	case from.ID == to.ID && !m.Grouped():
 	case !plain:
-		index, err = groupindex.OfUnits(m, c, id)
-		defer index.Close()
-		if err == nil {
-			units[0].Keys, err = index.Keys(id)
-		}
-		if err != nil {
+		if index, err = groupindex.OfUnits(m, c, id); err != nil {
 			return env.NodeError(from, err)
+		}
+		defer index.Close()
+		if units[0].Keys, err = index.Keys(id); err != nil {
+			return err
 		}
 		b.List = index.List
 		m.Reached(env.Listed)

@@ -86,9 +86,13 @@ func OfUnits(m *protocol.Manager, c *node.Conn, units ...store.Unit) (*Index, er
 		x.lists.open(u)
 	}
 	if err := x.track(); err != nil {
-		return x, err
+		return nil, err
 	}
-	return x, x.ScanAll()
+	if err := x.ScanAll(); err != nil {
+		x.Close()
+		return nil, err
+	}
+	return x, nil
 }
 
 // Close frees the index's file, if it has one.

@@ -103,10 +103,10 @@ func (s *Sender) sendFrom(from store.Node, names []store.Unit, chosen func(keysp
 		return env.NodeError(from, err)
 	}
 	index, err := groupindex.OfUnits(s.m, c, names...)
-	defer index.Close()
 	if err != nil {
 		return env.NodeError(from, err)
 	}
+	defer index.Close()
 	s.m.Reached(env.Listed)
 	table, nodes, err := s.m.ReadTable(s.ctx)
 	if err != nil {
