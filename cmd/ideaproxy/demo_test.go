@@ -57,6 +57,7 @@ func TestDemoOnceShowsRealCounts(t *testing.T) {
 }
 
 func TestAGroupedDemoShowsWhatARebalanceDoes(t *testing.T) {
+	proxytest.GroupedRunOnly(t)
 	t.Parallel()
 	p, leftNothing := startDemo(t, redistest.FreeAddr(t), "--grouped", "--once", "--nodes", "2", "--keys", "900")
 	p.exits(0, "grouped +rebalanced +ketama", `n0 +\S+ +\d+ +450 `, `n1 +\S+ +\d+ +450 `)

@@ -16,6 +16,7 @@ import (
 const format2Release = "ba41b7b"
 
 func TestUpgradeFromFormat2(t *testing.T) {
+	proxytest.GroupedRunOnly(t)
 	t.Parallel()
 	testUpgradeToGroups(t, format2Release, buildRelease(t, format2Release))
 }

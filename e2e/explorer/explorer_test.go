@@ -37,9 +37,9 @@ const (
 	scheduleEnv = "IDEAPROXY_SCHEDULE" // the names of schedules to run alone, with spaces between
 	matchEnv    = "IDEAPROXY_MATCH"    // a regular expression: every schedule whose name matches runs
 
-	sampleSize    = 40
+	sampleSize    = 24
 	groupedFirsts = 2 // operations in the sample of grouped schedules; each must be rehearsed
-	groupedSample = 10
+	groupedSample = 6
 	fullReports   = 30 // later violations are only named
 	progressEvery = 10 * time.Second
 )

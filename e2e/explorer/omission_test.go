@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/ideaproxy/ideaproxy/internal/mover/env"
+	"github.com/ideaproxy/ideaproxy/internal/testutil/proxytest"
 )
 
 // omission is a safeguard, and a pair of operations that needs it.
@@ -28,6 +29,7 @@ func TestFindsOmittedSafeguards(t *testing.T) {
 }
 
 func TestFindsOverlookedStrangers(t *testing.T) {
+	proxytest.GroupedRunOnly(t)
 	findOmissions(t, newLoneExplorer(t, grouped), omission{omit: env.OmitStrangers, first: "cold-start", second: "move", trips: ".SET."})
 }
 

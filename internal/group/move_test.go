@@ -106,6 +106,7 @@ func TestARebalanceSplitsAGroupThatIsLargerThanTheGap(t *testing.T) {
 }
 
 func TestADrainUnderWritesScansItsNodeAFixedNumberOfTimes(t *testing.T) {
+	proxytest.GroupedRunOnly(t)
 	t.Parallel()
 	rig := proxytest.NewGrouped(t, 2)
 	p := rig.Start()
@@ -213,6 +214,7 @@ func TestAnEjectedNodesGroupsAreDealtToTheOthersAndItGetsSomeBack(t *testing.T) 
 }
 
 func TestAFullNodeCanBeDrainedAndItsDirectoryLost(t *testing.T) {
+	proxytest.GroupedRunOnly(t)
 	t.Parallel()
 	rig := proxytest.NewGrouped(t, 3)
 	p := rig.Start()
@@ -372,6 +374,7 @@ func TestARegroupThatWouldLeaveTooManyOverridesChangesNothingAndCanBeCancelled(t
 }
 
 func TestUnitBitsCanBeChangedEitherWayByARebuild(t *testing.T) {
+	proxytest.GroupedRunOnly(t)
 	t.Parallel()
 	rig := proxytest.NewGrouped(t, 3)
 	for i, bits := range []int{16, 64, 17, 24} {

@@ -251,6 +251,9 @@ func TestOnlyNodesWhoseSealsLeaveADoubtAreScanned(t *testing.T) {
 		"three are in doubt":  {restart, do("FUNCTION", "FLUSH"), do("FUNCTION", "DELETE", "ideaproxy_seal_0_barrier")},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if len(harms) < 3 {
+				proxytest.GroupedRunOnly(t)
+			}
 			t.Parallel()
 			rig := proxytest.NewGrouped(t, 4)
 			p := rig.Start()
@@ -320,6 +323,9 @@ func TestTheDirectoryIsLostAtEachStepOfAMove(t *testing.T) {
 	for _, step := range []mover.Step{mover.Marked, mover.Quiet, mover.Copied, mover.Committed, mover.Deleted} {
 		for _, what := range []string{"groups", "key"} {
 			t.Run(string(step)+"/"+what, func(t *testing.T) {
+				if step != mover.Committed {
+					proxytest.GroupedRunOnly(t)
+				}
 				t.Parallel()
 				rig := proxytest.NewGrouped(t, 3)
 				operator, gate := rig.StartGated(step)

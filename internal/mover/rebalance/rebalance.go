@@ -58,6 +58,7 @@ type job struct {
 	result   Report
 	started  time.Time
 
+	grouped     bool // the pool is
 	plan        plan
 	measured    time.Time
 	leftOut     error // why the first node that is not in the plan is not
@@ -72,7 +73,8 @@ func newJob(ctx context.Context, m *protocol.Manager, o Options, draining string
 	o.Rate = cmp.Or(o.Rate, DefaultRate)
 	o.MaxBytes = cmp.Or(o.MaxBytes, DefaultMaxBytes)
 	j := &job{Options: o, m: m, ctx: ctx, progress: progress, started: time.Now(), plan: plan{draining: draining, byBytes: m.Bytes}}
-	j.readEntries = m.Grouped() // they are in memory
+	j.grouped = m.Grouped()
+	j.readEntries = j.grouped // they are in memory
 	j.result.Measure = "keys"
 	if m.Bytes {
 		j.result.Measure = "bytes"

@@ -25,7 +25,7 @@ var errBalanced = errors.New("the node is down to its share")
 
 // unload moves keys off a node until it is down to its share, or all that can go have gone.
 func (j *job) unload(from store.Node) error {
-	if j.m.Grouped() {
+	if j.grouped {
 		return j.unloadGroups(from)
 	}
 	for {
@@ -211,7 +211,7 @@ func (j *job) mayLeave(from store.Node, u keyspace.Unit) bool {
 		return true
 	case u.Entry.Pinned && !j.Pinned:
 		j.result.Pinned++
-	case u.Bytes > j.MaxBytes && (!j.m.Grouped() || !group.IsGroup(u.ID)): // a group has been judged by the others' size
+	case u.Bytes > j.MaxBytes && (!j.grouped || !group.IsGroup(u.ID)): // a group has been judged by the others' size
 		j.result.Add(report.Finding{Kind: report.Skipped, Key: u.Keys[0], Node: from.Name, Bytes: u.Bytes})
 	default:
 		return true

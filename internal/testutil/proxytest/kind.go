@@ -27,6 +27,14 @@ func PerKeyOnly(t testing.TB, why string) {
 	}
 }
 
+// GroupedRunOnly skips a slow test of grouped pools, unless the tests are being run on those.
+func GroupedRunOnly(t testing.TB) {
+	t.Helper()
+	if !Grouped() {
+		t.Skip("it is slow, and runs with `make test POOL=grouped`")
+	}
+}
+
 // NewGrouped is New for a grouped pool, whichever kind the tests are run on.
 func NewGrouped(t testing.TB, nodes int, args ...string) *Rig {
 	t.Helper()
