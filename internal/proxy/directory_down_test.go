@@ -94,7 +94,9 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 
 	// The first move fences the proxy, and forgets it. So nobody waits for it in the second, whose source the first left alone.
 	redistest.Must(t, mover.Move("first", 1))
-	c.Await("GET second", "-ERR cannot reach node n2: the directory is unavailable")
+	if !proxytest.Grouped() { // or it catches up from the seals
+		c.Await("GET second", "-ERR cannot reach node n2: the directory is unavailable")
+	}
 	redistest.Must(t, mover.Move("second", 1))
 	mover.Dial().Want("SET second new", "+OK")
 
@@ -104,7 +106,15 @@ func TestAFencedProxyCannotDialAgainByItself(t *testing.T) {
 		n := cutOff.Pool().View().Nodes[2]
 		return n.Link.RunID() != "" && n.Link.RunID() != n.RunID
 	})
-	if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
+	if proxytest.Grouped() {
+		redistest.Eventually(t, "it to catch up", func() bool {
+			reply := c.Do("GET", "second")
+			if reply[0] != '-' && reply != proxytest.Bulk("new") {
+				t.Fatalf("got %q", reply)
+			}
+			return reply[0] != '-'
+		})
+	} else if _, err := cutOff.Pool().Connect(cutOff.Pool().View(), cutOff.Pool().View().Nodes[2].Link); err == nil {
 		t.Error("it was let in")
 	}
 	link.Heal()
